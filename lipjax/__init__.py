@@ -1,0 +1,69 @@
+"""lipjax: a JAX simulator for large restless bandits.
+
+Names load on first use, so that importing the package is quick and changes no global setting.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from lipjax import models, plot, policies
+    from lipjax.bandit import Arm, Bandit
+    from lipjax.errors import LipjaxError, LipjaxWarning
+    from lipjax.formats import load, save
+    from lipjax.meanfield import check_attractor
+    from lipjax.policies import schedule
+    from lipjax.solve import relax, whittle_index
+    from lipjax.sweeps import learn, run_study, simulate, sweep
+
+_HOMES = {
+    "Arm": "bandit",
+    "Bandit": "bandit",
+    "LipjaxError": "errors",
+    "LipjaxWarning": "errors",
+    "check_attractor": "meanfield",
+    "learn": "sweeps",
+    "load": "formats",
+    "relax": "solve",
+    "run_study": "sweeps",
+    "save": "formats",
+    "schedule": "policies",
+    "simulate": "sweeps",
+    "sweep": "sweeps",
+    "whittle_index": "solve",
+}
+_PACKAGES = ("engines", "learning", "meanfield", "models", "plot", "policies", "sweeps")
+
+__all__ = [
+    "Arm",
+    "Bandit",
+    "LipjaxError",
+    "LipjaxWarning",
+    "check_attractor",
+    "learn",
+    "load",
+    "models",
+    "plot",
+    "policies",
+    "relax",
+    "run_study",
+    "save",
+    "schedule",
+    "simulate",
+    "sweep",
+    "whittle_index",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"lipjax.{_HOMES[name]}"), name)
+    if name in _PACKAGES:
+        return import_module(f"lipjax.{name}")
+    raise AttributeError(f"module 'lipjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
