@@ -1,0 +1,131 @@
+"""Models as JSON or TOML documents."""
+
+import difflib
+import json
+import re
+import tomllib
+from collections.abc import Collection
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lipjax.bandit import Arm, Bandit
+from lipjax.errors import LipjaxError, unknown, within
+from lipjax.formats import cells, files, limits
+
+_TOP = ("arms", "budget", "at_most", "name", "source")
+_MATRICES = ("P0", "P1", "R0", "R1")
+_ARM = (*_MATRICES, "name", "share", "states", "features", "capped", "source")
+_NOT_STRUCTURE = re.compile(r'"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|[^\[\]{}"\'#]++|["\']')
+
+
+def parse(path: Path, encoding: str | None = None, toml: bool = False) -> Any:
+    text = files.read_text(path, encoding)
+    brackets = np.frombuffer(_NOT_STRUCTURE.sub("", text).encode(), np.uint8)
+    depth = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1)).cumsum(dtype=np.int32)
+    limits.check("levels of nesting", int(depth.max(initial=0)), limits.MAX_NESTING)
+    try:
+        if toml:
+            return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise LipjaxError(f"line {error.lineno}, column {error.colno}: {error.msg}") from None
+    except (ValueError, RecursionError) as error:
+        raise LipjaxError(str(error)) from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        keys = sorted(key for key, _ in pairs)
+        raise LipjaxError(
+            f"the key {next(a for a, b in pairwise(keys) if a == b)!r} is given twice"
+        )
+    return found
+
+
+def read(path: Path, encoding: str | None) -> dict[str, Any]:
+    """The arguments of a `Bandit`."""
+    document = _fields(parse(path, encoding, path.suffix.lower() == ".toml"), _TOP, ["arms"])
+    if not isinstance(document["arms"], list) or not document["arms"]:
+        raise LipjaxError("'arms' must be a list of at least one arm")
+    limits.check("arm types", len(document["arms"]), limits.MAX_TYPES)
+    entries = []
+    for k, entry in enumerate(document["arms"]):
+        with within(f"arms[{k}]"):
+            entries.append(_fields(entry, _ARM, _MATRICES))
+    limits.check_sizes(len(e["P0"]) if isinstance(e["P0"], list) else 0 for e in entries)
+    found: dict[str, Any] = {key: document[key] for key in ("at_most", "name") if key in document}
+    if "budget" in document:
+        found["budget"] = _numeric(document["budget"], "budget")
+    if any(given := ["share" in entry for entry in entries]):
+        if not all(given):
+            raise LipjaxError(f"arms[{given.index(False)}] has no share, but other arms have")
+        found["shares"] = _numeric([entry["share"] for entry in entries], "share")
+    return found | {
+        "arms": _all_alike(entries) or [_arm(k, e, len(entries)) for k, e in enumerate(entries)]
+    }
+
+
+def _fields(entry: Any, known: Collection[str], required: Collection[str]) -> dict[str, Any]:
+    """Unknown keys are ignored, unless they look like a slip for one that is missing."""
+    if not isinstance(entry, dict):
+        raise LipjaxError(f"expected an object with the keys {', '.join(required)}")
+    for key in sorted(entry.keys() - set(known)):
+        absent = [name.lower() for name in known if name not in entry]
+        if difflib.get_close_matches(key.lower(), absent, cutoff=0.75):
+            raise unknown("key", key, known)
+    if missing := [key for key in required if key not in entry]:
+        raise LipjaxError(f"the key {missing[0]!r} is missing")
+    return {key: value for key, value in entry.items() if value is not None or key in required}
+
+
+def _numeric(value: Any, what: str) -> Any:
+    """Numbers may be given as text, such as "1/3"."""
+    if isinstance(value, list):
+        return [x if type(x) is float else _numeric(x, what) for x in value]
+    try:
+        return cells.number(value.strip(), {"."}) if isinstance(value, str) else value
+    except ValueError as error:
+        raise LipjaxError(f"{what}: {error}") from None
+
+
+def _arm(k: int, entry: dict[str, Any], count: int) -> Arm:
+    name = str(entry.get("name", "arm" if count == 1 else f"arm {k}"))
+    if not isinstance(entry.get("states", []), list):
+        raise LipjaxError(f"arm {name!r}: 'states' must be a list of labels")
+    details = {key: entry[key] for key in ("states", "features", "capped") if key in entry}
+    matrices = (_numeric(entry[key], f"arm {name!r}: {key}") for key in _MATRICES)
+    return Arm.from_matrices(*matrices, name=name, **details)
+
+
+def _all_alike(entries: list[dict[str, Any]]) -> list[Arm] | None:
+    """A cohort of plain arms with the same states, checked in one batch. Otherwise None."""
+    states = entries[0].get("states")
+    if not isinstance(states, list | None) or any(
+        e.get("states") != states or "features" in e or "capped" in e for e in entries
+    ):
+        return None
+    try:
+        P0, P1, R0, R1 = (np.array([entry[key] for entry in entries]) for key in _MATRICES)
+        p, r = np.stack([P0, P1], axis=2), np.stack([R0, R1], axis=2)
+    except ValueError:
+        return None
+    if p.dtype.kind not in "if" or r.dtype.kind not in "if" or p.shape != (*r.shape, r.shape[1]):
+        return None
+    return Arm.batch(p, r, names=[entry.get("name", "arm") for entry in entries], states=states)
+
+
+def encode(bandit: Bandit) -> bytes:
+    """JSON, with one arm a line."""
+    arms = []
+    for arm, share in zip(bandit.arms, bandit.shares.tolist(), strict=True):
+        entry: dict[str, Any] = {"name": arm.name, "share": share, "states": arm.states}
+        entry |= {f"P{u}": arm.transitions[:, u].tolist() for u in (0, 1)}
+        entry |= {f"R{u}": arm.rewards[:, u].tolist() for u in (0, 1)}
+        entry |= {} if arm.features is None else {"features": arm.features.tolist()}
+        arms.append(json.dumps(entry | ({"capped": True} if arm.capped else {})))
+    head = json.dumps({"name": bandit.name, "budget": bandit.budget, "at_most": bandit.at_most})
+    return (head[:-1] + ', "arms": [\n ' + ",\n ".join(arms) + "\n]}\n").encode()

@@ -1,0 +1,89 @@
+"""Bytes in and out: reading within limits, decoding text, and writing atomically."""
+
+import codecs
+import os
+import re
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+from lipjax.errors import LipjaxError, warn
+from lipjax.formats import limits
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+class WriteError(LipjaxError):
+    """The disk is full or cannot be written."""
+
+    exit_code = 1
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        limits.check("bytes", path.stat().st_size, limits.MAX_FILE_BYTES)
+        with path.open("rb") as file:
+            data = file.read() if path.is_file() else file.read(limits.MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise LipjaxError(f"cannot be read: {error.strerror}") from None
+    limits.check("bytes", len(data), limits.MAX_FILE_BYTES)
+    if not data:
+        raise LipjaxError("the file is empty")
+    return data
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Decoded by its byte-order mark, else `encoding`, else as UTF-8, UTF-16 or Windows-1252."""
+    data = read_bytes(path)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise LipjaxError("this is a workbook or an archive, not text. Save it as .xlsx or .csv")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if encoding is None and data[:200].count(0) > len(data[:200]) // 4:
+        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise LipjaxError(f"unknown encoding {encoding!r}") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        if encoding or re.search(rb"[\x81\x8d\x8f\x90\x9d]", data):
+            raise LipjaxError(
+                f"line {line}: this is not {encoding or 'UTF-8 or Windows-1252'} text. "
+                f"Name its encoding with --encoding"
+            ) from None
+        warn(
+            f"{path}, line {line}: not UTF-8, so it was read as Windows-1252. If labels look "
+            f"wrong, name the code page, as in --encoding cp1250"
+        )
+        text = data.decode("cp1252")
+    return text.lstrip("\ufeff").rstrip("\x1a\x00")
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    """Readers see the old file or the whole new one, whatever interrupts this."""
+    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with scratch.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise WriteError(
+            f"cannot write {path}: {error.strerror}. What was stored earlier is unharmed"
+        ) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def safe_name(text: str) -> str:
+    """A user's text as part of a file name."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", text).strip("_-")[:40] or "model"

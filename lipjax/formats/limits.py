@@ -1,0 +1,32 @@
+"""How large a model file may be. Each limit is checked before the memory it guards is taken."""
+
+import zipfile
+from collections.abc import Iterable
+
+from lipjax.errors import LipjaxError
+
+MAX_FILE_BYTES = 2**29
+MAX_EXPANDED_BYTES = 2**30
+MAX_NESTING = 32
+MAX_STATES = 5000  # of one type
+MAX_TYPES = 2_000_000
+MAX_ENTRIES = 2**27  # of all transition matrices together, zeros included
+
+
+def check(what: str, amount: int, limit: int) -> None:
+    if amount > limit:
+        raise LipjaxError(f"{amount:,} {what} is past the limit of {limit:,}")
+
+
+def check_sizes(sizes: Iterable[int], repeats: int = 1) -> None:
+    """For types with these numbers of states, each `repeats` times."""
+    sizes = [int(size) for size in sizes]
+    check("arm types", len(sizes) * repeats, MAX_TYPES)
+    check("states in one type", max(sizes, default=0), MAX_STATES)
+    check("transition probabilities", 2 * repeats * sum(size**2 for size in sizes), MAX_ENTRIES)
+
+
+def check_archive(archive: zipfile.ZipFile) -> None:
+    """`zipfile` never reads more than an entry declares, so the declared sizes can be trusted."""
+    expanded = sum(entry.file_size for entry in archive.infolist())
+    check("bytes after decompression", expanded, MAX_EXPANDED_BYTES)
