@@ -1,0 +1,129 @@
+"""NumPy versions of the kernels, batched over seeds: what the benchmarks measure against.
+
+Each simulator returns the mean reward per arm at each step, [step, seed].
+"""
+
+import numpy as np
+
+from lipjax.engines import starts
+from lipjax.policies import relaxed
+
+
+class Mover:
+    """Inverse-CDF sampling in float32, over the non-zeros of each row only."""
+
+    def __init__(self, bandit):
+        kernel = bandit.kernel
+        self.width = np.diff(kernel.indptr)
+        self.dense = bandit.n_states <= 4
+        if self.dense:
+            self.columns = np.float32(kernel.toarray().cumsum(axis=1)[:, :-1].T.copy())
+            return
+        first, last = kernel.indptr[:-1], kernel.indptr[1:] - 1
+        self.first = np.float32(kernel.data[first])
+        self.targets = np.int32(np.column_stack([kernel.indices[first], kernel.indices[last]]))
+        self.wide = self.width > 2
+        self.cumulative, self.indices = kernel.data.cumsum(), kernel.indices
+
+    def __call__(self, rng, rows):
+        draws = rng.random(rows.shape, np.float32)
+        if self.dense:
+            moved = np.zeros(rows.shape, np.int8)
+            for column in self.columns:
+                moved += draws >= column.take(rows)
+            return moved
+        moved = self.targets.take(2 * rows + (draws >= self.first.take(rows)))
+        if self.wide.any():
+            wide = np.flatnonzero(self.wide.take(rows))
+            found = self.cumulative.searchsorted(rows.take(wide) + draws.take(wide).astype(float))
+            moved.put(wide, self.indices.take(found, mode="clip"))
+        return moved
+
+
+def _begin(problem, seeds):
+    law, streams = starts.law(problem.relaxation, "stationary"), np.arange(seeds)
+    states = starts.draw_states(problem.bandit, problem.n_arms, law, streams)
+    rewards = np.float32(problem.bandit.rewards.ravel())
+    return np.random.default_rng(0), Mover(problem.bandit), states, rewards
+
+
+def lip_arms(problem, seeds, steps):
+    """Top M by `argpartition` on the rank plus a uniform tie-break."""
+    rng, move, states, rewards = _begin(problem, seeds)
+    rank = np.float32(np.unique(-problem.relaxation.flat_index, return_inverse=True)[1])
+    earned, offsets = np.empty((steps, seeds)), problem.n_arms * np.arange(seeds)[:, None]
+    for step in range(steps):
+        score = rank.take(states) + rng.random(states.shape, np.float32)
+        top = score.argpartition(problem.n_active - 1, axis=1)[:, : problem.n_active]
+        rows = np.multiply(states, 2, dtype=np.intp)
+        rows.ravel()[top + offsets] += 1
+        earned[step] = rewards.take(rows).mean(axis=1)
+        states = move(rng, rows)
+    return earned
+
+
+def _scarce(problem, wanted):
+    too_many = np.count_nonzero(wanted, axis=1, keepdims=True) > problem.n_active
+    return too_many, np.where(too_many, problem.n_active, problem.n_arms - problem.n_active)
+
+
+def id_arms(problem, seeds, steps):
+    rng, move, states, rewards = _begin(problem, seeds)
+    chance, earned = np.float32(relaxed.probabilities(problem.relaxation)), np.empty((steps, seeds))
+    for step in range(steps):
+        wanted = rng.random(states.shape, np.float32) < chance.take(states)
+        too_many, room = _scarce(problem, wanted)
+        asking = wanted == too_many
+        active = (asking & (asking.cumsum(axis=1, dtype=np.int32) <= np.int32(room))) == too_many
+        rows = (2 * states + active).astype(np.intp)
+        earned[step] = rewards.take(rows).mean(axis=1)
+        states = move(rng, rows)
+    return earned
+
+
+def ftva_arms(problem, seeds, steps):
+    rng, move, states, rewards = _begin(problem, seeds)
+    chance, earned = np.float32(relaxed.probabilities(problem.relaxation)), np.empty((steps, seeds))
+    twins = states.copy()
+    for step in range(steps):
+        wanted = rng.random(states.shape, np.float32) < chance.take(twins)
+        too_many, room = _scarce(problem, wanted)
+        asking = wanted == too_many
+        agreeing = asking & (states == twins)
+        left = room - np.count_nonzero(agreeing, axis=1, keepdims=True)
+        contested, room = agreeing ^ (asking & (left >= 0)), np.where(left >= 0, left, room)
+        granted = contested & (contested.cumsum(axis=1, dtype=np.int32) <= np.int32(room))
+        active = (granted | (agreeing & (left >= 0))) == too_many
+        rows, twin_rows = (
+            (2 * states + active).astype(np.intp),
+            (2 * twins + wanted).astype(np.intp),
+        )
+        earned[step] = rewards.take(rows).mean(axis=1)
+        states = move(rng, rows)
+        twins = np.where(rows == twin_rows, states, move(rng, twin_rows))
+    return earned
+
+
+def lip_counts(problem, seeds, steps):
+    """One batched `Generator.multinomial` call a step, over the non-zeros. For untied orders."""
+    from scipy import sparse
+
+    bandit, rng = problem.bandit, np.random.default_rng(0)
+    law = starts.law(problem.relaxation, "stationary")
+    counts = starts.draw_counts(bandit, problem.n_arms, law, np.arange(seeds))
+    order = np.argsort(-problem.relaxation.flat_index)
+    rows = np.concatenate([2 * order, 2 * order + 1])
+    kernel = bandit.kernel.toarray()[rows][:, order]
+    width = np.count_nonzero(kernel, axis=1).max()
+    targets = np.argsort(-kernel, axis=1)[:, :width]
+    probabilities = np.take_along_axis(kernel, targets, axis=1)
+    entries = np.arange(targets.size)
+    collect = sparse.csr_array((np.ones_like(entries), (targets.ravel(), entries)))
+    counts, rewards = counts[:, order], bandit.rewards.ravel()[rows] / problem.n_arms
+    earned = np.empty((steps, seeds))
+    for step in range(steps):
+        active = np.clip(problem.n_active - (counts.cumsum(axis=1) - counts), 0, counts)
+        visits = np.hstack([counts - active, active])
+        earned[step] = visits @ rewards
+        counts = (collect @ rng.multinomial(visits, probabilities).reshape(seeds, -1).T).T
+    return earned

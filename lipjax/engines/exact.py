@@ -1,0 +1,177 @@
+"""The `exact` engine: long-run averages from the Markov chain of counts, for small cases."""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from lipjax.bandit import Bandit
+from lipjax.engines import losses, starts
+from lipjax.engines.populations import Populations, splits
+from lipjax.errors import LipjaxError
+from lipjax.policies import Problem
+from lipjax.policies.ranking import Order
+from lipjax.solve.chain import Chains, closed_classes, generator
+
+MAX_PLACEMENTS = 2100  # three states to N = 63, two states to N = 2,099
+MAX_DECISION_ENTRIES = 12_000_000  # (placement, decision, next placement) for `optimal`
+
+
+class Averages(NamedTuple):
+    reward: float
+    gap: float
+    law: np.ndarray  # [flat state]: the long-run share of arms
+
+
+def n_placements(bandit: Bandit, n_arms: int) -> float:
+    """The number of states of the chain of counts, or infinity if it is astronomical."""
+    sizes, states = bandit.type_counts(n_arms), np.diff(bandit.offsets)
+    log = (gammaln(sizes + states) - gammaln(states) - gammaln(sizes + 1)).sum()
+    return round(math.exp(log)) if log < 30 else math.inf
+
+
+def _n_decisions(bandit: Bandit, n_arms: int) -> float:
+    """The number of pairs of a placement and the counts that are activated in it."""
+    by_active = np.ones(1)
+    for arm, size in zip(bandit.arms, bandit.type_counts(n_arms).tolist(), strict=True):
+        ways = np.array([math.comb(m + arm.n_states - 1, m) for m in range(size + 1)], float)
+        by_active = np.convolve(by_active, ways * ways[::-1])
+    most = bandit.n_active(n_arms)
+    return float(by_active[0 if bandit.at_most else most : most + 1].sum())
+
+
+def cost(bandit: Bandit, n_arms: int, has_ties: bool) -> float:
+    """Rough nanoseconds for a priority policy, or infinity past the limit."""
+    if (size := n_placements(bandit, n_arms)) > MAX_PLACEMENTS:
+        return math.inf
+    decisions = _n_decisions(bandit.replace(at_most=False), n_arms)
+    each = 3 * decisions + 2e4 * (len(bandit.arms) + bandit.n_states) + size**2 / 5
+    return size * each + has_ties * decisions * (3e4 + decisions / 10)
+
+
+def check_size(bandit: Bandit, n_arms: int, optimal: bool) -> None:
+    size = n_placements(bandit, n_arms)
+    other = "Use a smaller N" if optimal else "Use the engine 'counts'"
+    if size > MAX_PLACEMENTS:
+        count = f"{size:,}" if size < math.inf else "more than 10¹³"
+        raise LipjaxError(
+            f"at N = {n_arms:,} the chain of counts has {count} states, and the exact engine's "
+            f"limit is {MAX_PLACEMENTS:,}. {other}"
+            + (", or another policy on the engine 'counts'" if optimal else "")
+        )
+    if optimal and (entries := size * _n_decisions(bandit, n_arms)) > MAX_DECISION_ENTRIES:
+        raise LipjaxError(
+            f"at N = {n_arms:,} the policy 'optimal' needs {entries:,.0f} transition "
+            f"probabilities, and its limit is {MAX_DECISION_ENTRIES:,}. {other}, or another "
+            f"policy on the engine 'counts'"
+        )
+
+
+def priority_averages(problem: Problem, order: Order, start: str = "stationary") -> Averages:
+    """A priority policy's averages. `start` matters only if the chain is reducible."""
+    populations, placements = _space(problem, optimal=False)
+    rows, values = [], []
+    for counts in placements:
+        actives, weights = _tie_splits(order, counts, problem.n_active)
+        rows.append(populations.next_law(counts, actives, weights))
+        values.append(weights @ _values(problem, counts, actives))
+    return _long_run(problem, populations, np.array(rows), np.array(values), start)
+
+
+def optimal_averages(problem: Problem, start: str = "stationary") -> Averages:
+    """The same for the best policy under the hard budget, by multichain policy iteration."""
+    populations, placements = _space(problem, optimal=True)
+    totals = range(0 if problem.bandit.at_most else problem.n_active, problem.n_active + 1)
+    options = [np.vstack([splits(total, counts) for total in totals]) for counts in placements]
+    pairs = list(zip(placements, options, strict=True))
+    one = np.ones(1)
+    rows = np.array([populations.next_law(c, a[None], one) for c, own in pairs for a in own])
+    values = np.vstack([_values(problem, counts, own) for counts, own in pairs])
+    owner = np.repeat(np.arange(len(options)), [len(own) for own in options])
+    firsts, loss = np.unique(owner, return_index=True)[1], values[:, 1]
+    chosen = np.lexsort([loss, owner])[firsts]
+    for _ in range(1000):
+        chains = Chains(generator(rows[chosen])[None])
+        gain, bias = (x[0, :, 0] for x in chains.gain_and_bias(loss[None, chosen, None], False))
+        reach, worth = rows @ gain, loss + rows @ bias
+        worth[reach > np.minimum.reduceat(reach, firsts)[owner] + 1e-13 * loss.max()] = np.inf
+        best = np.lexsort([worth, owner])[firsts]
+        better = worth[best] < worth[chosen] - 1e-13 * (loss.max() + np.abs(bias).max())
+        if not better.any():
+            return _long_run(problem, populations, rows[chosen], values[chosen], start)
+        chosen = np.where(better, best, chosen)
+    raise LipjaxError("policy iteration for 'optimal' did not settle")
+
+
+def _space(problem: Problem, optimal: bool) -> tuple[Populations, np.ndarray]:
+    check_size(problem.bandit, problem.n_arms, optimal)
+    populations = Populations(problem.bandit)
+    return populations, populations.placements(tuple(problem.bandit.type_counts(problem.n_arms)))
+
+
+def _values(problem: Problem, counts: np.ndarray, actives: np.ndarray) -> np.ndarray:
+    visits = np.stack([counts - actives, actives], axis=-1).reshape(len(actives), -1)
+    return losses.reward_and_loss(problem, visits)
+
+
+def _tie_splits(order: Order, counts: np.ndarray, n_active: int) -> tuple[np.ndarray, np.ndarray]:
+    """The active counts that a uniform tie-break can give, and their hypergeometric weights."""
+    running = np.bincount(order.levels, counts)[: order.n_eligible].cumsum()
+    level = np.count_nonzero(running <= n_active)
+    above = np.where(order.levels < level, counts, 0)
+    if level == order.n_eligible:
+        return above[None], np.ones(1)
+    tied = np.flatnonzero((order.levels == level) & (counts > 0))
+    ways = splits(n_active - above.sum(), counts[tied])
+    log = -(gammaln(ways + 1) + gammaln(counts[tied] - ways + 1)).sum(axis=1)
+    kept = log > log.max() - 100  # what is dropped weighs under 1e-40
+    actives, weights = np.tile(above, (kept.sum(), 1)), np.exp(log[kept] - log.max())
+    actives[:, tied] = ways[kept]
+    return actives, weights / weights.sum()
+
+
+def _long_run(
+    problem: Problem, populations: Populations, chain: np.ndarray, values: np.ndarray, start: str
+) -> Averages:
+    bandit, sizes = problem.bandit, problem.bandit.type_counts(problem.n_arms).tolist()
+    classes = closed_classes(chain[None] > 0)[0]
+    firsts = np.unique(classes[classes >= 0])
+    reached = np.ones(len(chain))
+    if len(firsts) > 1:
+        laws = bandit.by_type(starts.law(problem.relaxation, start))
+        parts = (populations.scattered(k, sizes[k], law) for k, law in enumerate(laws))
+        reached = Chains(generator(chain)[None]).limit(reduce(populations.add, parts).p[None])[0]
+    law = np.zeros(len(chain))
+    for first in firsts:
+        members = np.flatnonzero(classes == first)
+        law[members] = reached[members].sum() * stationary(chain[np.ix_(members, members)])
+    law /= law.sum()
+    reward, gap = law @ values
+    return Averages(reward, gap, law @ populations.placements(tuple(sizes)) / problem.n_arms)
+
+
+def stationary(chain: np.ndarray) -> np.ndarray:
+    """The stationary law of an irreducible chain, with every entry accurate to its own size.
+
+    This is the elimination of Grassmann, Taksar and Heyman (1985), which never subtracts. States
+    are removed from the last, in panels whose effect on the rest is one matrix product.
+    """
+    size, p = len(chain), chain.copy()
+    leaving = np.ones(size)
+    for top in range(size, 1, -64):
+        low = max(top - 64, 1)
+        for k in range(top - 1, low - 1, -1):
+            done = slice(k + 1, top)
+            p[k, :k] += p[k, done] @ p[done, :k]
+            p[:k, k] += p[:k, done] @ p[done, k]
+            leaving[k] = max(p[k, :k].sum(), 1e-300)
+            p[k, :k] /= leaving[k]
+        p[:low, :low] += p[:low, low:top] @ p[low:top, :low]
+    law = np.zeros(size)
+    law[0] = 1
+    for k in range(1, size):
+        law[k] = law[:k] @ p[:k, k] / leaving[k]
+        law[: k + 1] /= law[: k + 1].sum()
+    return law

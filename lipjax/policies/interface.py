@@ -1,0 +1,59 @@
+"""The one interface that every policy has."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from lipjax.bandit import Bandit
+from lipjax.solve import Relaxation, relax
+
+Params = Any  # a pytree of arrays
+Memory = Any  # another
+
+
+class Problem(NamedTuple):
+    """What a policy may know: the bandit that N arms really form, and its relaxation."""
+
+    bandit: Bandit
+    relaxation: Relaxation
+    n_arms: int
+    n_active: int
+
+    @classmethod
+    def of(cls, bandit: Bandit, n_arms: int) -> "Problem":
+        sized = bandit.at_size(n_arms)
+        return cls(sized, relax(sized), int(n_arms), bandit.n_active(n_arms))
+
+
+def _no_memory(params: Params, key: Array, states: Array) -> Memory:
+    return ()
+
+
+def _remember_nothing(
+    params: Params, key: Array, memory: Memory, states: Array, active: Array, moved: Array
+) -> Memory:
+    return memory
+
+
+class Policy(NamedTuple):
+    """A rule for who is activated. All but `prepare` are pure functions that JAX can trace.
+
+    `states` is int32 [arm], in flat states, and `active` is bool [arm].
+
+        prepare(problem) -> params                            once for each N, on the host
+        init(params, key, states) -> memory
+        step(params, key, memory, states) -> memory, active
+        observe(params, key, memory, states, active, next_states) -> memory
+        allocate(params, key, counts) -> active counts        both int64 [flat state]
+
+    A policy that depends only on how many arms are in each state can give `allocate`, the same
+    rule on those counts. It then runs at any N.
+    """
+
+    name: str
+    prepare: Callable[[Problem], Params]
+    step: Callable[[Params, Array, Memory, Array], tuple[Memory, Array]]
+    init: Callable[[Params, Array, Array], Memory] = _no_memory
+    observe: Callable[[Params, Array, Memory, Array, Array, Array], Memory] = _remember_nothing
+    allocate: Callable[[Params, Array, Array], Array] | None = None

@@ -1,0 +1,36 @@
+"""Policies by name."""
+
+from lipjax.errors import LipjaxError, unknown
+from lipjax.policies import by_id, ftva, ranking
+from lipjax.policies.interface import Policy
+from lipjax.policies.planning import lp_update
+
+BUILT_IN = {
+    policy.name: policy
+    for policy in (
+        ranking.ranked("lip", ranking.lagrangian),
+        ranking.ranked("whittle", ranking.whittle),
+        ranking.ranked("myopic", ranking.myopic),
+        ranking.ranked("random", ranking.indifferent),
+        ftva.policy,
+        by_id.policy,
+        lp_update(),
+    )
+}
+OPTIMAL = "optimal"  # found by the exact engine, so it is a name but no `Policy`
+
+
+def get(policy: str | Policy) -> Policy:
+    """The built-in policy of this name. A `Policy` is returned as it is."""
+    if isinstance(policy, Policy):
+        return policy
+    if not isinstance(policy, str):
+        raise LipjaxError(
+            f"a policy is a name or a Policy, not {type(policy).__name__}. For a priority order, "
+            f"use lipjax.policies.priority(scores) or priority(order=[...])"
+        )
+    if policy == OPTIMAL:
+        raise LipjaxError("the policy 'optimal' exists only in a sweep, on the exact engine")
+    if policy not in BUILT_IN:
+        raise unknown("policy", policy, [*BUILT_IN, OPTIMAL])
+    return BUILT_IN[policy]

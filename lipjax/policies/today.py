@@ -1,0 +1,64 @@
+"""Which arms of a real cohort to activate now."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lipjax.bandit import Bandit
+from lipjax.errors import LipjaxError, whole, within
+from lipjax.formats import cohorts, load
+from lipjax.policies.interface import Policy
+from lipjax.policies.named import get
+from lipjax.policies.ranking import order_of
+from lipjax.solve import relax
+
+
+def schedule(
+    model: Bandit | str | os.PathLike[str],
+    states: Any,
+    active: int | None = None,
+    policy: str | Policy = "lip",
+    *,
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """The `active` arms to activate now, best first: their `id`, `type`, `state` and `index`.
+
+    `states` is a file, a DataFrame or a dict, with the columns `id`, `state` and, for several
+    types, `type`. The relaxation is solved for that very cohort and budget. Without `active`, the
+    model's budget applies. `options` go to `load` if the model is a name or a path.
+    """
+    policy, seed = get(policy), whole("seed", seed, 0)
+    place = states if isinstance(states, str | os.PathLike) else "the table of states"
+    with within(place):
+        table = cohorts.read(states, options.get("encoding"))
+        if (n_arms := len(table.lines)) < 2:
+            raise LipjaxError("it lists one arm, which leaves nothing to choose")
+    if active is not None:
+        if options.get("budget") is not None:
+            raise LipjaxError("give the number of active arms or the budget, not both")
+        active = whole(f"with {n_arms:,} arms, the number active", active, 1, n_arms - 1)
+        options["budget"] = active / n_arms
+    bandit = model if isinstance(model, Bandit) else load(model, **options)
+    active = active or bandit.n_active(n_arms)
+    with within(place):
+        flat = cohorts.flat_states(table, bandit)
+    types = bandit.type_of[flat]
+    cohort = bandit.replace(
+        budget=active / n_arms, shares=np.bincount(types, None, len(bandit.arms))
+    )
+    order = order_of(policy, relax(cohort), "a schedule")
+    levels = order.levels[flat]
+    ranked = np.lexsort([np.random.Generator(np.random.Philox(seed)).random(n_arms), levels])
+    chosen = ranked[levels[ranked] < order.n_eligible][:active]
+    ids, labels = table.columns["id"], table.columns["state"]
+    return pd.DataFrame(
+        {
+            "id": [ids.texts[row] for row in chosen],
+            "type": [bandit.arms[k].name for k in types[chosen]],
+            "state": [labels.texts[code] for code in labels.codes[chosen]],
+            "index": order.scores[flat[chosen]],
+        }
+    )

@@ -1,0 +1,40 @@
+"""Control over how XLA compiles the kernels for a CPU.
+
+Left alone, it copies a long computation into every loop that uses its result, and stops
+vectorising it when that loop also gathers. A barrier makes it store the result once.
+"""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def stored(values: T) -> T:
+    """The same values, computed in a loop of their own."""
+    return jax.lax.optimization_barrier(values)
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for a kernel that runs one batch of replicates on one core or accelerator.
+
+    Loops are not split over threads, since the other cores have batches of their own. Before
+    JAX 0.12, XLA also has to be told to keep barriers, and to skip a pass that cannot handle them.
+    """
+
+    @cache
+    def compiled() -> Callable[..., Any]:
+        passes = "cpu-parallel-task-assigner"
+        if jax.__version_info__ < (0, 12):
+            passes += ",cse_barrier_expander,small-while-loop-hoisting"
+        skipped = {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else None
+        return jax.jit(function, compiler_options=skipped, **options)
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return compiled()(*args)
+
+    return call

@@ -1,0 +1,152 @@
+"""Count, look up and choose among many arms, without sorting and without a long running sum.
+
+Shapes are static, so each function picks at trace time the form that suits its size.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lipjax.sampling import philox
+from lipjax.sampling.fusion import stored
+
+_BLOCK = 32
+
+
+def gather(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """`gather`, but by vector selects when the table is short."""
+    if len(table) > 8:
+        return gather(table, index)
+    found = jnp.broadcast_to(table[0], index.shape)
+    for j in range(1, len(table)):
+        found = jnp.where(index == j, table[j], found)
+    return found
+
+
+def add_up(values: Array, index: Array, size: int) -> Array:
+    """[size, ...]: the sum of the values at each index, which must be in range."""
+    total = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def histogram(index: Array, size: int) -> Array:
+    """int32 [size]: how often each index occurs."""
+    if size > 6 or len(index) < 4 * _BLOCK:
+        return _scattered_histogram(size)(index)
+    # Six counters of five bits share a word, and 25 arms cannot overflow one.
+    ones, shifts = 1 << 5 * index.astype(jnp.int32), 5 * jnp.arange(size, dtype=jnp.int32)
+    words = stored(_block_sums(ones, 25))
+    return (words >> shifts[:, None] & 31).sum(axis=1, dtype=jnp.int32)
+
+
+@cache
+def _scattered_histogram(size: int) -> Any:
+    """Under `vmap` this stays one flat scatter, which XLA runs faster than a batched one."""
+
+    @jax.custom_batching.custom_vmap
+    def count(index: Array) -> Array:
+        return add_up(jnp.ones(index.shape, jnp.int32), index, size)
+
+    @count.def_vmap
+    def _(batch: int, batched: list[bool], index: Array) -> tuple[Array, bool]:
+        apart = index + size * jnp.arange(batch, dtype=index.dtype)[:, None]
+        return _scattered_histogram(batch * size)(apart.ravel()).reshape(batch, size), True
+
+    return count
+
+
+def blocks(values: Array, size: int, fill: int = 0) -> Array:
+    """[block, size, ...], padded at the end."""
+    spare = jnp.full((-len(values) % size, *values.shape[1:]), fill, values.dtype)
+    return jnp.concatenate([values, spare]).reshape(-1, size, *values.shape[1:])
+
+
+def _block_sums(values: Array, size: int) -> Array:
+    whole = len(values) // size * size
+    sums = stored(values[:whole].reshape(-1, size).sum(axis=1, dtype=jnp.int32))
+    return jnp.append(sums, values[whole:].sum(dtype=jnp.int32))
+
+
+def count_of(flags: Array) -> Array:
+    """int32: how many are set."""
+    return _block_sums(flags, _BLOCK).sum(dtype=jnp.int32)
+
+
+def cut(weights: Array, amount: ArrayLike) -> tuple[Array, Array]:
+    """Spend `amount` on the weights in order: where it runs out, and how much is left there.
+
+    The position is the first whose running sum exceeds the amount. If there is none, it is at or
+    past the end.
+    """
+    order = jnp.arange(min(len(weights), _BLOCK), dtype=jnp.int32)
+    if len(weights) <= _BLOCK:
+        running = jnp.where(order <= order[:, None], weights, 0).sum(axis=1, dtype=jnp.int32)
+        covered = running <= amount
+        return covered.sum(dtype=jnp.int32), jnp.asarray(amount) - jnp.where(
+            covered, running, 0
+        ).max()
+    block, left = cut(_block_sums(weights, _BLOCK), amount)
+    start = jnp.minimum(block * _BLOCK, len(weights) - _BLOCK)
+    window = lax.dynamic_slice_in_dim(weights, start, _BLOCK).astype(jnp.int32)
+    column, left = cut(stored(jnp.where(start + order >= block * _BLOCK, window, 0)), left)
+    return stored((start + column, left))
+
+
+def first(candidates: Array, count: ArrayLike) -> Array:
+    """The first `count` of the candidates, or all if there are no more."""
+    position, _ = cut(candidates.astype(jnp.int32), count)
+    return candidates & (jnp.arange(len(candidates), dtype=jnp.int32) < position)
+
+
+def top(stream: Array, scores: Array, count: ArrayLike) -> Array:
+    """The `count` highest scores, compared in float32, with ties broken uniformly."""
+    raw = lax.bitcast_convert_type(jnp.where(scores == 0, 0, scores).astype(jnp.float32), jnp.int32)
+    keys = stored(raw ^ (raw >> 31 & 0x7FFFFFFF))  # integers in the order of the floats
+
+    def refine(bit: Array, low: Array) -> Array:
+        trial = stored(low + (1 << 31 - bit))  # the first step wraps from −2³¹ to 0
+        return jnp.where(count_of(keys >= trial) >= count, trial, low)
+
+    last = lax.fori_loop(jnp.int32(0), jnp.int32(32), refine, jnp.int32(-(2**31)))
+    return (keys > last) | any_of(stream, keys == last, count - count_of(keys > last))
+
+
+def any_of(stream: Array, candidates: Array, count: ArrayLike) -> Array:
+    """A uniformly random subset of `count` of the candidates, or all if there are no more.
+
+    Each candidate draws a ticket, and the lowest tickets win. Tickets are uniform, so
+    interpolation finds the winning threshold in about log log N passes.
+    """
+    size, never = len(candidates), 2**31 - 1
+    draws = (philox.words(stream, size) >> 1).astype(jnp.int32)
+    tickets = stored(jnp.where(candidates, jnp.minimum(draws, never - 1), never))
+    total = count_of(tickets < never).astype(jnp.int64)
+    wanted = jnp.clip(count, 0, total)
+
+    # Tickets below `low` number at most `wanted`, and those below `high` at least as many.
+    def open_(search: Array) -> Array:
+        low, below_low, high, below_high = search
+        return (below_low < wanted) & (wanted < below_high) & (high - low > 1)
+
+    def narrow(search: Array) -> Array:
+        low, below_low, high, below_high = search
+        stride = (high - low) * (wanted - below_low) // jnp.maximum(below_high - below_low, 1)
+        middle = low + jnp.maximum(stride, 1)
+        below = count_of(tickets < stored(middle.astype(jnp.int32)))
+        raised, lowered = [middle, below, high, below_high], [low, below_low, middle, below]
+        return jnp.where(below <= wanted, jnp.stack(raised), jnp.stack(lowered))
+
+    low, below_low, _, _ = lax.while_loop(open_, narrow, jnp.array([0, 0, never, total]))
+    threshold = stored(jnp.where(wanted == total, never, low).astype(jnp.int32))
+    # Two arms hold the last winning ticket about once in 2³¹/N steps. Position decides then.
+    drawn = (tickets == threshold) & (threshold < never)
+    return (tickets < threshold) | first(drawn, (wanted - below_low).astype(jnp.int32))
