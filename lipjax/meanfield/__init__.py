@@ -1,0 +1,19 @@
+"""The mean-field map μ → μP(μ), its stability, and the verdict on its attractor.
+
+`prepare` and `step` are the map itself, to jit and vmap inside `with jax.enable_x64():`.
+"""
+
+from lipjax.meanfield.kernel import prepare, step
+from lipjax.meanfield.limits import dependence, path_distance
+from lipjax.meanfield.verdict import Attractor, AttractorReport, check_attractor, scan_budgets
+
+__all__ = [
+    "Attractor",
+    "AttractorReport",
+    "check_attractor",
+    "dependence",
+    "path_distance",
+    "prepare",
+    "scan_budgets",
+    "step",
+]

@@ -1,0 +1,64 @@
+"""The mean-field map in JAX, to iterate many starts at once."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import sparse
+
+from lipjax.bandit import Bandit
+from lipjax.engines import devices
+from lipjax.meanfield.field import Field
+from lipjax.policies import Policy, get
+from lipjax.policies.ranking import Ranking, boundary, order_of
+from lipjax.sampling.binomial import per_slot
+from lipjax.sampling.fusion import stored
+from lipjax.sampling.select import add_up, gather
+from lipjax.solve import relax
+
+
+class Model(NamedTuple):
+    ranking: Ranking  # with the budget as a share
+    rows: Array  # [non-zero]
+    targets: Array
+    probabilities: Array
+
+
+def _model(levels: np.ndarray, n_eligible: int, budget: float, kernel: sparse.csr_array) -> Model:
+    entries = kernel.tocoo()
+    arrays = np.int32(levels), np.int32(n_eligible), np.float64(budget)
+    ranking = Ranking(*arrays, has_ties=False)  # type: ignore[arg-type]
+    return Model(ranking, entries.row, entries.col, entries.data)
+
+
+def prepare(bandit: Bandit, policy: str | Policy = "lip") -> Model:
+    """The data for `step`, over all flat states of the bandit."""
+    order = order_of(get(policy), relax(bandit), "the mean-field map")
+    return _model(order.levels, order.n_eligible, bandit.budget, bandit.kernel)
+
+
+def step(model: Model, mu: Array) -> Array:
+    """μP(μ), for μ [flat state] that sums to each type's share. Trailing axes run over starts."""
+    mu = jnp.asarray(mu)
+    level, left = boundary(model.ranking, mu)
+    levels = per_slot(jnp.asarray(model.ranking.levels), mu)
+    tied = jnp.where(levels == level, mu, 0).sum(axis=0)
+    probability = stored(left / jnp.where(tied > 0, tied, 1))
+    active = mu * jnp.where(levels == level, jnp.minimum(probability, 1), levels < level)
+    visits = stored(jnp.stack([mu - active, active], axis=1).reshape(-1, *mu.shape[1:]))
+    flows = gather(visits, model.rows) * per_slot(jnp.asarray(model.probabilities), mu)
+    return add_up(flows, model.targets, len(mu))
+
+
+def _iterate(_: None, shared: tuple[Model, Array], starts: Array) -> Array:
+    model, steps = shared
+    return lax.fori_loop(0, steps, lambda _, mu: step(model, mu), starts.T).T
+
+
+def iterate(field: Field, starts: np.ndarray, steps: int) -> np.ndarray:
+    """Where the starts [start, state] are after `steps` steps."""
+    model = _model(field.levels, field.n_eligible, field.budget, field.kernel)
+    batch = int(np.clip(2 ** int(np.log2(2**17 / field.kernel.nnz)), 1, 256))
+    ends = devices.map_replicates(_iterate, None, (model, np.int64(steps)), starts, batch)
+    return field.normalised(ends)

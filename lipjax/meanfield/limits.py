@@ -1,0 +1,120 @@
+"""The paper's other two limits, measured: the mean-field path, and independence between arms."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from lipjax.bandit import Bandit
+from lipjax.engines import starts
+from lipjax.engines.driver import Run
+from lipjax.errors import LipjaxError, whole
+from lipjax.meanfield import settling
+from lipjax.meanfield.field import Field
+from lipjax.meanfield.verdict import field_of
+from lipjax.policies import Policy, Problem, get
+from lipjax.sampling.philox import replicate_streams
+
+_CHUNK = 50
+_MAX_STATES = 600
+
+
+def _begin(
+    bandit: Bandit, policy: Policy, n_arms: int, start: str, seeds: int, seed: int
+) -> tuple[Run, Field, np.ndarray]:
+    problem = Problem.of(bandit, n_arms)
+    field = field_of(problem.relaxation, policy)
+    mu = field.normalised(starts.law(problem.relaxation, start)[field.kept])
+    streams = replicate_streams(
+        whole("seed", seed, 0), f"limits/{n_arms}", whole("seeds", seeds, 2)
+    )
+    return Run(policy, problem, "counts", streams, start), field, mu
+
+
+def _counts(run: Run, steps: int) -> Iterator[np.ndarray]:
+    """[replicate, step, flat state], a stretch at a time."""
+    for done in range(0, steps, _CHUNK):
+        visits = run.record(_CHUNK)[0][:, : steps - done]
+        yield visits[..., 0::2] + visits[..., 1::2]
+
+
+def path_distance(
+    bandit: Bandit,
+    n_arms: Iterable[int],
+    policy: str | Policy = "lip",
+    *,
+    steps: int = 50,
+    start: str = "uniform",
+    seeds: int = 64,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The mean L1 `distance` [n_arms, time] of the empirical distribution from the mean-field path
+    that has the same start. At any fixed time it falls like 1/√N."""
+    sizes, steps = [whole("N", n, 2) for n in n_arms], whole("steps", steps, 1)
+    distances = []
+    for n in sizes:
+        run, field, mu = _begin(bandit, get(policy), n, str(start), seeds, seed)
+        shares = np.concatenate(list(_counts(run, steps)), axis=1) / n
+        distances.append(np.abs(shares - field.expand(field.orbit(mu, steps - 1))).sum(axis=2))
+    dims, error = ("n_arms", "time"), np.std(distances, axis=1, ddof=1) / np.sqrt(seeds)
+    return xr.Dataset(
+        {"distance": (dims, np.mean(distances, axis=1)), "distance_se": (dims, error)},
+        {"n_arms": sizes, "time": np.arange(steps)},
+        {"model": bandit.name, "policy": get(policy).name, "seed": seed},
+    )
+
+
+def dependence(
+    bandit: Bandit,
+    n_arms: Iterable[int],
+    policy: str | Policy = "lip",
+    *,
+    steps: int = 2000,
+    start: str = "stationary",
+    seeds: int = 32,
+    seed: int = 0,
+) -> xr.Dataset:
+    """The long-run `dependence` [n_arms] between two arms: the total variation distance of their
+    joint law from the product of its marginals, averaged over the pair's types.
+
+    Arms of a type are exchangeable, so the counts give the joint law of every pair at once. The
+    standard error is a jackknife over replicates. It falls like 1/N under a global attractor.
+    """
+    if bandit.n_states > _MAX_STATES:
+        raise LipjaxError(f"dependence is measured for at most {_MAX_STATES} states in all")
+    sizes, steps = [whole("N", n, 2) for n in n_arms], whole("steps", steps, 1)
+    values, errors = [], []
+    for n in sizes:
+        run, field, mu = _begin(bandit, get(policy), n, str(start), seeds, seed)
+        run.advance(
+            2 * settling.settle(field, field.step, settling.nudged(field, mu, 0.1), 1e-6).steps
+        )
+        centre, first, second = None, 0.0, 0.0
+        for counts in _counts(run, steps):
+            centre = counts[0, 0] if centre is None else centre  # keeps the squares small
+            offset = (counts - centre).astype(float)
+            first, second = first + offset.sum(axis=1), second + offset.mT @ offset
+        moments = np.asarray(first) / steps, np.asarray(second) / steps
+        subsets = [np.arange(seeds) != k for k in range(-1, seeds)]
+        full, *without = (
+            _total_variation(run.problem, centre, *(m[kept].mean(axis=0) for m in moments))
+            for kept in subsets
+        )
+        values.append(full)
+        errors.append(np.std(without) * np.sqrt(seeds - 1))
+    return xr.Dataset(
+        {"dependence": ("n_arms", values), "dependence_se": ("n_arms", errors)},
+        {"n_arms": sizes},
+        {"model": bandit.name, "policy": get(policy).name, "seed": seed},
+    )
+
+
+def _total_variation(
+    problem: Problem, centre: np.ndarray | None, first: np.ndarray, second: np.ndarray
+) -> float:
+    """Pairs in states (x, y) number n_x·n_y − [x = y]·n_x. Independent arms would fall short of
+    the product of the means by just the multinomial's covariance."""
+    types, n = problem.bandit.type_of, problem.n_arms
+    mean, sizes = centre + first, np.maximum(problem.bandit.type_counts(n), 1)[types]
+    independent = np.diag(mean) - (types[:, None] == types) * np.outer(mean, mean) / sizes
+    return float(np.abs(second - np.outer(first, first) - independent).sum() / (2 * n * (n - 1)))

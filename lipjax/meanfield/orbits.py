@@ -1,0 +1,82 @@
+"""Follow many starts of the mean-field map, and sort them by where they end."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lipjax.meanfield import cycles, kernel, stability
+from lipjax.meanfield.field import Field
+
+MAX_STEPS = 2**17
+MAX_CYCLES = 12
+WORK = 6e10  # bounds (starts × steps × non-zeros)
+
+
+class Survey(NamedTuple):
+    starts: np.ndarray  # [start, state]
+    ends: np.ndarray  # [start, state]
+    cycles: list[np.ndarray]  # each [period, state]
+    fates: np.ndarray  # [start]: the cycle that it reached, or −1
+    steps: int
+
+
+def starting_points(field: Field, count: int, seed: int) -> np.ndarray:
+    """Uniformly random points, then the vertices of the simplex or a sample of them."""
+    rng, sizes = np.random.default_rng(seed), np.bincount(field.type_of)
+    most = max(count // 4, 4)
+    if np.log(sizes).sum() <= math.log(most):
+        corners = np.array(list(itertools.product(*map(range, sizes))))
+    else:
+        aligned = np.minimum(np.arange(min(sizes.max(), most))[:, None], sizes - 1)
+        corners = np.vstack([aligned, rng.integers(sizes, size=(most - len(aligned), len(sizes)))])
+    vertices = np.zeros((len(corners), field.size))
+    np.put_along_axis(vertices, field.firsts + corners, 1, axis=1)
+    return field.normalised(np.vstack([rng.exponential(size=(count, field.size)), vertices]))
+
+
+def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: float) -> Survey:
+    """Iterate until every start is at a known cycle, or the work runs out.
+
+    The first cycle is the point `fixed`, if given, whose spectral radius is `radius`.
+    """
+    found = [] if fixed is None else [fixed[None]]
+    ends, fates = starts.copy(), np.full(len(starts), -1)
+    steps, work = 0, 0.0
+    max_steps = 4096 if radius > 1 else MAX_STEPS  # an unstable point needs no further witness
+    in_basin = None if fixed is None else stability.basin(field, fixed, radius)
+
+    def assign(j: int) -> None:
+        open_ = np.flatnonzero(fates < 0)
+        if j == 0 and in_basin:
+            fates[open_[in_basin(ends[open_])]] = 0
+        for point in found[j]:
+            fates[open_[np.abs(ends[open_] - point).sum(axis=1) < cycles.SAME]] = j
+
+    while (fates < 0).any() and steps < max_steps and work < WORK and len(found) <= MAX_CYCLES:
+        open_, stride = np.flatnonzero(fates < 0), max(64, steps // 2)
+        ends[open_] = kernel.iterate(field, ends[open_], stride)
+        steps, work = (
+            steps + stride,
+            work + len(open_) * stride * (field.kernel.nnz + 8 * field.size),
+        )
+        for j in range(len(found)):
+            assign(j)
+        misses = 0
+        for i in np.random.default_rng(steps).permutation(open_):
+            if misses == 3 or len(found) > MAX_CYCLES:
+                break
+            if fates[i] >= 0:
+                continue
+            cycle = cycles.find(field, ends[i])
+            if cycle is None or any(_meet(cycle, known) for known in found):
+                misses += 1
+            else:
+                found.append(cycle)
+                assign(len(found) - 1)
+    return Survey(starts, ends, found, fates, steps)
+
+
+def _meet(cycle: np.ndarray, other: np.ndarray) -> bool:
+    return bool(np.abs(other - cycle[0]).sum(axis=1).min() < 10 * cycles.SAME)

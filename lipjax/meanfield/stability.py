@@ -1,0 +1,114 @@
+"""The fixed point of the mean-field map, and what the map does near it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+
+from lipjax.meanfield.field import Field
+
+DENSE = 1200  # states up to which Jacobians are formed
+
+
+def fixed_point(field: Field, optimum: np.ndarray) -> np.ndarray | None:
+    """The relaxed optimum if it is a fixed point, as it is for LIP, and otherwise some other.
+
+    Activating ever more of the order gives a path of stationary laws whose active share runs
+    from 0 to 1. Where it meets the budget is a fixed point. Reducible chains can break the path.
+    """
+    if _is_fixed(field, optimum):
+        return optimum
+
+    def law(position: float) -> tuple[np.ndarray, np.ndarray]:
+        acting = np.clip(position - field.levels, 0, 1)
+        return _stationary(field, acting), acting
+
+    def excess(position: float) -> float:
+        return float(np.dot(*law(position)) - field.budget)
+
+    try:
+        position = float(field.n_eligible)
+        if excess(position) > 0:
+            position = brentq(excess, 1e-12, position, xtol=1e-15, maxiter=300)
+        mu = law(position)[0]
+    except (RuntimeError, ValueError):  # a singular chain, or no change of sign
+        return None
+    return mu if _is_fixed(field, mu) else None
+
+
+def _is_fixed(field: Field, mu: np.ndarray) -> bool:
+    """Judged against the mass that moves, so that a slow chain does not pass for a still one."""
+    visits, rows = field.visits(mu), np.arange(2 * field.size)
+    moving = visits @ (1 - field.kernel[rows, rows // 2])
+    return bool(np.abs(field.step(mu) - mu).sum() <= 1e-9 * moving + 1e-15)
+
+
+def _stationary(field: Field, acting: np.ndarray) -> np.ndarray:
+    states = np.arange(field.size)
+    totals = sparse.csr_array(
+        (np.ones(field.size), (field.firsts[field.type_of], states)), (field.size,) * 2
+    )
+    right = np.zeros(field.size)
+    right[field.firsts] = field.shares
+    matrix = sparse.eye_array(field.size) - field.chain(acting).T + totals
+    return np.maximum(splu(matrix.tocsc()).solve(right), 0)
+
+
+def spectral_radius(field: Field, mu: np.ndarray) -> float:
+    """With the type masses set aside, and the largest of the pieces that meet at a degenerate μ.
+
+    NaN if the model is too large for dense algebra and Arnoldi's method does not converge.
+    """
+    levels = field.touching(mu)
+    ends = levels if len(levels) <= 16 and field.size <= DENSE else {levels[0], levels[-1]}
+    return float(np.max([_radius(field, *field.linearised(mu, level)) for level in ends]))
+
+
+def _radius(field: Field, acting: np.ndarray, mix: np.ndarray) -> float:
+    if field.size <= DENSE:
+        return float(np.abs(np.linalg.eigvals(field.piece(acting, mix) - field.conserved)).max())
+    forward, sizes = field.chain(acting).T.tocsr(), np.bincount(field.type_of)
+    displaced = field.forward @ np.outer(mix, [-1, 1]).ravel()
+
+    def apply(delta: np.ndarray) -> np.ndarray:
+        masses = np.bincount(field.type_of, delta) / sizes
+        return forward @ delta - np.sum(delta * acting) * displaced - masses[field.type_of]
+
+    operator = LinearOperator((field.size,) * 2, apply, dtype=float)
+    first = np.random.default_rng(0).standard_normal(field.size)
+    try:
+        values = eigs(
+            operator, 2, v0=first, ncv=30, tol=1e-7, maxiter=40, return_eigenvectors=False
+        )
+    except ArpackError:
+        return np.nan
+    return float(np.abs(values).max())
+
+
+def basin(field: Field, mu: np.ndarray, radius: float) -> Callable[[np.ndarray], np.ndarray]:
+    """A test for points [point, state] whose orbits stay in a stable μ's piece, and so converge.
+
+    While an orbit stays, the mass above a border of the piece is off by δKᵗc after t steps. One
+    matrix product therefore checks thousands of steps, up to where Kᵗ has died out.
+    """
+    levels = field.touching(mu)
+    affine = len(levels) == 1 and np.count_nonzero(field.mix(mu, levels[0])) <= 1
+    if not (affine and field.size <= DENSE and (1 - radius) * 4e6 > 12 * field.size):
+        return lambda points: np.zeros(len(points), bool)
+    borders = [level for level in (levels[0] - 1, levels[0]) if 0 <= level < field.n_eligible]
+    matrix = field.jacobian(mu) - field.conserved
+    path = [(field.levels[:, None] <= np.array(borders)) / np.abs(field.running(mu)[borders])]
+    for _ in range(field.size + int(12 / (1 - radius))):
+        path.append(matrix @ path[-1])
+    died_out = np.abs(path[-1]).max(initial=0) < 0.1
+    stretches = np.array_split(np.hstack(path), 16, axis=1)
+
+    def contains(points: np.ndarray) -> np.ndarray:
+        inside = np.full(len(points), died_out)
+        for stretch in stretches:
+            inside[inside] = np.abs((points[inside] - mu) @ stretch).max(axis=1, initial=0) < 0.99
+        return inside
+
+    return contains

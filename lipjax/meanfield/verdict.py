@@ -1,0 +1,218 @@
+"""The Global Attractor Hypothesis: does μ → μP(μ) converge to one point from every start?"""
+
+import html
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lipjax.bandit import Bandit
+from lipjax.errors import whole
+from lipjax.meanfield import certificate, cycles, orbits, stability
+from lipjax.meanfield.field import Field
+from lipjax.policies import Policy, get
+from lipjax.policies.ranking import order_of
+from lipjax.solve import Relaxation, relax
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+VERDICTS = ("proved", "supported", "undecided", "fails")
+STARTS = 2000
+SCAN = tuple(step / 50 for step in range(1, 50))
+
+
+class Attractor(NamedTuple):
+    """Where some starts end. Points run over flat states and sum to 1."""
+
+    period: int | None  # 1 for a fixed point; None for starts that settled on nothing confirmed
+    reward: float  # averaged along it
+    share: float  # of the starts tried
+    points: np.ndarray  # [period, flat state], or a stretch of the orbit
+    start: np.ndarray  # one that leads there
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AttractorReport:
+    """The verdict, with its evidence.
+
+    `reaches_bound` is True if the limit from every start earns the bound, False if some start's
+    does not, and None if that is not known. `fixed_point`, over flat states, is μ* for LIP.
+    """
+
+    bandit: Bandit
+    policy: Policy
+    verdict: str  # one of `VERDICTS`
+    evidence: str
+    bound: float
+    reaches_bound: bool | None
+    fixed_point: np.ndarray | None
+    spectral_radius: float
+    degenerate: bool
+    attractors: tuple[Attractor, ...]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A row for each attractor."""
+        import pandas as pd
+
+        rows = [(a.period, a.reward, self.bound - a.reward, a.share) for a in self.attractors]
+        return pd.DataFrame(rows, columns=["period", "reward", "gap", "share"])
+
+    def __repr__(self) -> str:
+        return f"AttractorReport({self.verdict}: {self.evidence})"
+
+    def _repr_html_(self) -> str:
+        headline = f"<p><b>{self.verdict}</b>: {html.escape(self.evidence)}</p>"
+        return headline + self.to_dataframe().to_html(index=False)
+
+
+def field_of(relaxation: Relaxation, policy: Policy) -> Field:
+    return Field(relaxation.bandit, order_of(policy, relaxation, "the mean-field map"))
+
+
+def check_attractor(
+    bandit: Bandit, policy: str | Policy = "lip", *, seed: int = 0, starts: int = STARTS
+) -> AttractorReport:
+    """Decide the hypothesis for a priority policy.
+
+    - `proved`: a certificate holds for every start.
+    - `fails`: the fixed point is unstable, or a second one or a cycle was solved for.
+    - `supported`: the fixed point is stable, and every start tried converged to it.
+    - `undecided`: none of these.
+
+    Without a proof, `starts` random points are tried, and vertices of the simplex. Models with
+    more than 250 states in all get fewer in proportion.
+    """
+    seed, starts = whole("seed", seed, 0), whole("starts", starts, 1, 10**7)
+    relaxation, policy = relax(bandit), get(policy)
+    field = field_of(relaxation, policy)
+    fixed = stability.fixed_point(field, relaxation.flat_occupation.sum(axis=1)[field.kept])
+    radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
+    if fixed is not None and radius < 1 and (proof := certificate.prove(field, fixed)):
+        verdict, evidence = "proved", f"{proof[0].upper()}{proof[1:]}, so all orbits merge."
+        attractors = [_attractor(field, fixed[None], 1, 1.0, fixed)]
+    else:
+        count = max(min(starts, starts * 250 // field.size), min(starts, 8))
+        points = orbits.starting_points(field, count, seed)
+        survey = orbits.survey(field, points, fixed, radius)
+        if fixed is None:
+            fixed = next((cycle[0] for cycle in survey.cycles if len(cycle) == 1), None)
+            radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
+        verdict, evidence = _judge(field, fixed, radius, survey)
+        attractors = _attractors(field, survey)
+    report = AttractorReport(
+        bandit,
+        policy,
+        verdict,
+        evidence,
+        relaxation.bound,
+        None,
+        None if fixed is None else field.expand(fixed),
+        radius,
+        fixed is not None and len(field.touching(fixed)) > 1,
+        tuple(attractors),
+    )
+    return replace(report, reaches_bound=_reaches_bound(report, relaxation))
+
+
+def _judge(
+    field: Field, fixed: np.ndarray | None, radius: float, survey: orbits.Survey
+) -> tuple[str, str]:
+    tried, reasons = f"{len(survey.starts):,} starts", []
+    converged = len(survey.cycles) == 1 and bool((survey.fates == 0).all())
+    levels = range(0) if fixed is None else field.touching(fixed)
+    if len(levels) == 1 and radius > 1 + 1e-6 and not converged:
+        reasons.append(f"The fixed point is unstable (spectral radius {radius:.5g}).")
+    periods = sorted({len(cycle) for cycle in survey.cycles} - {1})
+    if periods:
+        reasons.append(f"There is a cycle of period {' and of period '.join(map(str, periods))}.")
+    points = [cycle[0] for cycle in survey.cycles if len(cycle) == 1]
+    if len(points) > 1:
+        # All but the first were solved for. It counts only if it too is sharply determined.
+        first = cycles.confirm(field, points[0], 1, exists=True)
+        sharp = first is not None and np.abs(first[0] - points[0]).sum() < cycles.SAME
+        if (count := len(points) - (not sharp)) > 1:
+            reasons.append(f"The map has at least {count} fixed points.")
+    if reasons:
+        return "fails", " ".join(reasons) + f" The shares are of {tried}."
+    if not converged or fixed is None:
+        unsettled = np.count_nonzero(survey.fates != 0)
+        return "undecided", (
+            f"After {survey.steps:,} steps, {unsettled:,} of {tried} had not reached the fixed "
+            f"point, and no cycle or second fixed point could be confirmed."
+        )
+    if radius < 1 - 1e-9 and (len(levels) == 1 or certificate.contracts(field, levels)):
+        return "supported", (
+            f"The fixed point is stable (spectral radius {radius:.5g}) and all {tried} converged "
+            f"to it, but no certificate for every start was found."
+        )
+    where = "where several pieces of the map meet" if len(levels) > 1 else f"of radius {radius:.5g}"
+    return "undecided", f"All {tried} converged, but to a point {where}, not shown to be stable."
+
+
+def _attractor(
+    field: Field, points: np.ndarray, period: int | None, share: float, start: np.ndarray
+) -> Attractor:
+    reward = float(np.mean([field.reward(point) for point in points]))
+    return Attractor(period, reward, share, field.expand(points), field.expand(start))
+
+
+def _attractors(field: Field, survey: orbits.Survey) -> list[Attractor]:
+    found = []
+    for fate in np.unique(survey.fates):
+        reached = survey.fates == fate
+        first, share = reached.argmax(), float(reached.mean())
+        if fate >= 0:
+            points, period = survey.cycles[fate], len(survey.cycles[fate])
+        else:
+            points = field.orbit(survey.ends[first], min(4000, 2**22 // field.size))
+            period = None
+        found.append(_attractor(field, points, period, share, survey.starts[first]))
+    return sorted(found, key=lambda attractor: -attractor.share)
+
+
+def _reaches_bound(report: AttractorReport, relaxation: Relaxation) -> bool | None:
+    rewards = report.bandit.rewards
+    size = np.abs(rewards * relaxation.flat_occupation).sum()
+    slack = 1e-9 * min(size + abs(relaxation.subsidy), np.ptp(rewards)) + 1e-13 * size
+    short = [a for a in report.attractors if a.reward < report.bound - slack]
+    if report.verdict == "undecided":
+        return False if any(a.period for a in short) else None
+    if any(a.period or report.spectral_radius > 1 + 1e-6 for a in short):
+        return False
+    return True if all(a.period for a in report.attractors) else None
+
+
+def scan_budgets(
+    bandit: Bandit,
+    budgets: Iterable[float] = SCAN,
+    policy: str | Policy = "lip",
+    *,
+    seed: int = 0,
+) -> "xr.Dataset":
+    """`check_attractor` at each budget, by default from 0.02 to 0.98 in steps of 0.02."""
+    import xarray as xr
+
+    budgets = list(budgets)
+    rows = [summary(check_attractor(bandit.replace(budget=b), policy, seed=seed)) for b in budgets]
+    columns = {key: ("budget", [row[key] for row in rows]) for key in (rows[0] if rows else ())}
+    about = {"kind": "attractor", "model": bandit.name, "policy": get(policy).name, "seed": seed}
+    return xr.Dataset(columns, {"budget": budgets}, about)
+
+
+def summary(report: AttractorReport) -> dict[str, str | float]:
+    """A report as plain numbers and text, with NaN for what is not known."""
+    rewards = [attractor.reward for attractor in report.attractors]
+    return {
+        "verdict": report.verdict,
+        "evidence": report.evidence,
+        "bound": report.bound,
+        "reaches_bound": np.nan if report.reaches_bound is None else float(report.reaches_bound),
+        "spectral_radius": report.spectral_radius,
+        "degenerate": float(report.degenerate),
+        "n_attractors": len(rewards),
+        "worst_reward": min(rewards),
+        "best_reward": max(rewards),
+    }
