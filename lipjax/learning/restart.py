@@ -1,0 +1,83 @@
+"""Algorithm 4: the restart model's closed form, with the subsidy estimated online.
+
+It knows each type's w, and its p unless `estimate_p` is set. Then p is the share of probes that
+succeeded, over the type's arms or for each arm on its own, as `tables` says.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lipjax.bandit import Bandit
+from lipjax.learning import tables
+from lipjax.learning.interface import Learner, Task, Transition
+from lipjax.learning.settings import Settings
+from lipjax.learning.shared import Dual, epsilon_greedy
+from lipjax.models import restart_form
+from lipjax.models.builtin import restart_parameters
+from lipjax.sampling.select import add_up
+
+
+class Known(NamedTuple):
+    layout: tables.Layout
+    p: Array | None  # [table]
+    w: Array
+
+
+class Memory(NamedTuple):
+    dual: Dual
+    probes: Array  # [table]
+    successes: Array
+
+
+def prepare(settings: Settings, bandit: Bandit, types: np.ndarray) -> Known:
+    p, w = (
+        jnp.asarray(x[types] if settings.tables == "arm" else x) for x in restart_parameters(bandit)
+    )
+    return Known(tables.layout(settings, bandit, types), None if settings.estimate_p else p, w)
+
+
+def init(settings: Settings, task: Task, stream: Array) -> Memory:
+    one = jnp.ones_like(task.known.w)  # one imagined success keeps the estimate above 0
+    return Memory(Dual.start(), one, one)
+
+
+def _p(task: Task, memory: Memory) -> Array:
+    return memory.successes / memory.probes if task.known.p is None else task.known.p
+
+
+def _age(task: Task, states: Array) -> Array:
+    return states - task.offsets[task.type_of[states]] + 1
+
+
+def act(
+    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, states: Array
+) -> Array:
+    threshold = restart_form.threshold(_p(task, memory), task.known.w, memory.dual.subsidy)
+    due = _age(task, states) - threshold[task.known.layout.owner] + 0.5  # has the index's sign
+    return epsilon_greedy(stream, settings.epsilon(time), due)
+
+
+def update(
+    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, step: Transition
+) -> Memory:
+    dual = memory.dual.observe(time, step.rewards).step(settings, task, time, step.active)
+    if not settings.estimate_p:
+        return memory._replace(dual=dual)
+    probes, successes = (
+        add_up(happened.astype(jnp.float64), task.known.layout.owner, len(memory.probes))
+        for happened in (step.active, _age(task, step.moved) == 1)
+    )
+    return Memory(dual, memory.probes + probes, memory.successes + successes)
+
+
+def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:
+    layout, subsidy = task.known.layout, memory.dual.subsidy
+    p, w = _p(task, memory)[layout.tables], task.known.w[layout.tables]
+    index = restart_form.index(p, w, subsidy, _age(task, layout.states))
+    return subsidy, tables.mean_by_state(task._replace(known=layout), index)
+
+
+learner = Learner(prepare, init, act, update, estimate)

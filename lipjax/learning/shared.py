@@ -1,0 +1,67 @@
+"""The steps that several learners have in common: exploring, and moving the subsidy."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lipjax.learning.interface import Task
+from lipjax.learning.settings import Settings
+from lipjax.sampling import philox, select
+from lipjax.sampling.fusion import stored
+
+
+def epsilon_greedy(stream: Array, epsilon: Array, index: Array) -> Array:
+    """Each arm acts if its index is positive, or with probability ε at random. So does one whose
+    index is 0."""
+    draws = philox.words(stream, len(index))
+    exploring = draws >> 1 < jnp.round(epsilon * 2.0**31).astype(jnp.uint32)
+    return stored(jnp.where(exploring | (index == 0), draws & 1 == 1, index > 0))
+
+
+def epsilon_top(stream: Array, epsilon: Array, index: Array, n_active: Array) -> Array:
+    """Exactly M arms: those of highest index, or with probability ε any M."""
+    exploring = philox.uniform(philox.branch(stream, 1), 0) < epsilon
+    return select.top(stream, jnp.where(exploring, 0, index), n_active)
+
+
+class Dual(NamedTuple):
+    """The subsidy, and the running moments of the rewards that give it a scale."""
+
+    subsidy: Array
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def start(cls) -> "Dual":
+        return cls(jnp.float64(0), jnp.float64(0), jnp.float64(0))
+
+    def observe(self, time: Array, rewards: Array) -> "Dual":
+        """Recent steps weigh more, so the moments forget how the arms started."""
+        weight = 2 / (time + 2.0)
+        mean = self.mean + weight * (rewards.mean() - self.mean)
+        variance = self.variance + weight * (((rewards - mean) ** 2).mean() - self.variance)
+        return Dual(self.subsidy, mean, variance)
+
+    def step(self, settings: Settings, task: Task, time: Array, wanted: Array) -> "Dual":
+        """Too many arms wanting to act raise the subsidy for resting.
+
+        While exploration alone overspends the budget no subsidy can meet it, so the normalised
+        step waits. Its scale grows with |λ|, since λ* can be several times the rewards' spread.
+        """
+        excess = (select.count_of(wanted) - task.n_active).astype(jnp.float64)
+        if settings.normalise_step:
+            budget, spread = task.n_active / len(wanted), jnp.sqrt(self.variance)
+            room = jnp.maximum(1 - settings.epsilon(time) / 2 / jnp.minimum(budget, 1 - budget), 0)
+            excess *= room * (spread + jnp.minimum(jnp.abs(self.subsidy), 5 * spread)) / len(wanted)
+        return self._replace(subsidy=self.subsidy + settings.subsidy_step(time) * excess)
+
+
+def earned(
+    settings: Settings, task: Task, dual: Dual, subsidy: Array, rewards: Array, active: Array
+) -> Array:
+    """r + (1 − u)·λ, less its rough mean if targets are normalised."""
+    total = rewards + jnp.where(active, 0, subsidy)
+    if settings.normalise_targets:
+        return total - dual.mean - subsidy * (1 - task.n_active / len(task.types))
+    return total

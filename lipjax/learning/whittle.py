@@ -1,0 +1,64 @@
+"""Q-learning for the Whittle index (Avrachenkov and Borkar, arXiv:2004.14427).
+
+Each reference state k has a Q-table and a subsidy λ_k of its own. Every transition updates all the
+tables, and on the slow timescale λ_k moves along Q_k(k,1) − Q_k(k,0). The arms with the highest
+λ_x for their state x are active. So it takes S times the memory and time of learning LIP.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lipjax.learning import tables
+from lipjax.learning.interface import Learner, Task, Transition
+from lipjax.learning.settings import Settings
+from lipjax.learning.shared import Dual, earned, epsilon_top
+from lipjax.sampling.select import gather
+
+
+class Memory(NamedTuple):
+    tables: tables.Tables  # with a trailing axis of reference states
+    subsidies: Array  # [table, reference state]
+    moments: Dual
+
+
+def _local(task: Task, states: Array) -> Array:
+    return states - task.offsets[task.type_of[states]]
+
+
+def init(settings: Settings, task: Task, stream: Array) -> Memory:
+    empty = tables.init(task, task.valid.shape[1])
+    return Memory(empty, jnp.zeros_like(empty.offset), Dual.start())
+
+
+def act(
+    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, states: Array
+) -> Array:
+    index = memory.subsidies[task.known.owner, _local(task, states)]
+    return epsilon_top(stream, settings.epsilon(time), index, task.n_active)
+
+
+def update(
+    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, step: Transition
+) -> Memory:
+    moments, subsidies = memory.moments.observe(time, step.rewards), memory.subsidies
+    own = gather(subsidies, task.known.owner)
+    rewards = earned(settings, task, moments, own, step.rewards[:, None], step.active[:, None])
+    learned = tables.update(settings, task, memory.tables, step, rewards)
+    entry, k = 2 * jnp.arange(len(task.known.states)), _local(task, task.known.states)
+    advantage = learned.q[entry + 1, k] - learned.q[entry, k]
+    # λ_k moves only when state k was just seen. Otherwise its advantage is stale, and the subsidy
+    # of a rare state would run away on it.
+    fresh = (learned.clocks > memory.tables.clocks).reshape(-1, 2).any(axis=1)
+    change = settings.subsidy_step(time) * advantage * fresh
+    return Memory(learned, subsidies.at[task.known.tables, k].add(change), moments)
+
+
+def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:
+    """There is no one subsidy."""
+    index = memory.subsidies[task.known.tables, _local(task, task.known.states)]
+    return jnp.float64(jnp.nan), tables.mean_by_state(task, index)
+
+
+learner = Learner(tables.layout, init, act, update, estimate)
