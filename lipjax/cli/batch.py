@@ -1,0 +1,84 @@
+"""What the commands that run cells have in common: the cluster, the cache and the files."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from lipjax.cli import output
+
+
+def use_compilation_cache() -> None:
+    """JAX's persistent cache, set through the environment too so that local workers share it."""
+    import jax
+
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lipjax"
+    wanted = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_persistent_cache_min_compile_time_secs": 0.2,
+    }
+    with suppress(OSError):  # without a cache, runs only start more slowly
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(parents=True, exist_ok=True)
+        for name, value in wanted.items():
+            if name.upper() not in os.environ:
+                os.environ[name.upper()] = str(value)
+                jax.config.update(name, value)
+
+
+def run(
+    plans: list[Any],
+    out: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+    show: Callable[[dict[str, Any]], None],
+    strict: bool = True,
+) -> None:
+    """Run plans, then `show` and draw what there is. If `strict`, one impossible cell stops all."""
+    from lipjax.sweeps.execution import CellsFailed, cluster, execute
+    from lipjax.sweeps.requests import check_plan
+
+    for plan in plans if strict else ():
+        check_plan(plan, here=scheduler is None)
+    if out:
+        use_compilation_cache()
+    failure = None
+    try:
+        with cluster(workers, scheduler) as client:
+            results = execute(plans, out, client, progress=True)
+    except CellsFailed as error:
+        results, failure = error.results, error
+    except KeyboardInterrupt:
+        kept = f" Finished work is kept in {out}, and the same command resumes." if out else ""
+        output.note(f"Interrupted.{kept}")
+        raise
+    if results or not strict:
+        show(results)
+    for name, result in results.items():
+        if out:
+            draw(out, name, result)
+            output.note(f"Wrote {out / name}.nc, .csv, .png and .pdf")
+    if failure:
+        raise failure
+
+
+def draw(folder: Path, name: str, result: Any) -> list[Path]:
+    from lipjax.formats.files import write_bytes
+    from lipjax.plot.figures import encode, figure
+
+    encoded = {folder / f"{name}{suffix}": data for suffix, data in encode(figure(result)).items()}
+    for path, data in encoded.items():
+        write_bytes(path, data)
+    return list(encoded)
+
+
+def write_csv(folder: Path, kind: str, model: str, header: list[str], rows: Any) -> None:
+    """The name ends in a hash of the contents, so a different table never replaces it."""
+    from lipjax.formats import cells, files
+
+    data = cells.to_csv(header, rows)
+    path = folder / f"{kind}-{files.safe_name(model)}-{hashlib.sha256(data).hexdigest()[:8]}.csv"
+    files.write_bytes(path, data)
+    output.note(f"Wrote {path}")

@@ -1,0 +1,66 @@
+"""Arguments and flags that several commands share."""
+
+from decimal import Decimal, InvalidOperation
+from fractions import Fraction
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, BadParameter, Option
+
+from lipjax.errors import LipjaxError
+
+
+def count(text: Any) -> int:
+    """A whole number, which may be written as 1e4."""
+    try:
+        value = Decimal(str(text).strip())
+        if value.is_finite() and value.adjusted() < 30 and value == int(value):
+            return int(value)
+    except InvalidOperation:
+        pass
+    raise BadParameter(f"{text!r} is not a whole number")
+
+
+def share(text: Any) -> float:
+    """A number, which may be written as 1/3 or 30%."""
+    try:
+        bare = str(text).strip()
+        if bare.endswith("%"):
+            return float(Decimal(bare[:-1]) / 100)
+        return float(Fraction(bare)) if "/" in bare else float(bare)
+    except (ValueError, ArithmeticError):
+        raise BadParameter(f"{text!r} is not a number") from None
+
+
+def items(text: str, flag: str, parse: Any = str) -> list[Any]:
+    """A list with commas between its items."""
+    parts = [part.strip() for part in text.split(",") if part.strip()]
+    if not parts:
+        raise LipjaxError(f"{flag} is empty")
+    try:
+        return [parse(part) for part in parts]
+    except BadParameter as error:
+        raise LipjaxError(f"{flag}: {error.message}") from None
+
+
+def counted(help: str, *names: str) -> Any:
+    return Option(*names, parser=count, metavar="COUNT", help=help)
+
+
+Model = Annotated[str, Argument(metavar="MODEL", help="A built-in name (see `models`) or a file.")]
+Budget = Annotated[
+    float | None, Option(parser=share, metavar="SHARE", help="The share of arms that are active.")
+]
+AtMost = Annotated[
+    bool | None,
+    Option("--at-most/--exactly", show_default=False, help="Whether slots may be left unused."),
+]
+Order = Annotated[
+    str | None, Option(help="The axes of an array P with two states, such as state,action,next.")
+]
+Encoding = Annotated[str | None, Option(help="A text file's code page, such as cp1250.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Store results here.")]
+Seed = Annotated[int, counted("Fixes all random choices.")]
+Workers = Annotated[int | None, Option(help="Start a local Dask cluster with this many workers.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Join a running Dask cluster.")]

@@ -1,0 +1,61 @@
+from collections.abc import Iterator
+from typing import Any
+
+from lipjax.cli import batch, flags, output
+
+
+def command(
+    model: flags.Model,
+    budget: flags.Budget = None,
+    at_most: flags.AtMost = None,
+    order: flags.Order = None,
+    encoding: flags.Encoding = None,
+    out: flags.Out = None,
+    json: flags.Json = False,
+) -> None:
+    """Solve the relaxation: the bound, the subsidy, and the Lagrangian and Whittle indices."""
+    from lipjax import load, relax, whittle_index
+
+    bandit = load(model, budget, at_most=at_most, order=order, encoding=encoding)
+    relaxation, whittles = relax(bandit), whittle_index(bandit)
+    columns = relaxation.index, whittles, relaxation.occupation, relaxation.q_values
+    types: list[dict[str, Any]] = [
+        {
+            "name": arm.name,
+            "states": arm.states,
+            "lagrangian": index,
+            "whittle": whittle.index,
+            "indexable": whittle.indexable,
+            "witness": whittle.witness and whittle.witness._asdict(),
+            "occupation": occupation,
+            "q_values": q_values,
+        }
+        for arm, index, whittle, occupation, q_values in zip(bandit.arms, *columns, strict=True)
+    ]
+
+    def rows() -> Iterator[list[Any]]:
+        for own in types:
+            for x, state in enumerate(own["states"]):
+                whittle = own["whittle"][x] if own["indexable"] else float("nan")
+                numbers = own["lagrangian"][x], whittle, *own["occupation"][x], *own["q_values"][x]
+                yield [own["name"], state, *map(float, numbers)]
+
+    header = ["type", "state", "lagrangian", "whittle", "passive_share", "active_share"]
+    header += ["q_passive", "q_active"]
+    low, high = relaxation.subsidy_range
+    if json:
+        top = {"bound": relaxation.bound, "subsidy": relaxation.subsidy}
+        output.as_json(top | {"subsidy_range": [low, high], "types": types})
+    else:
+        interval = f", the midpoint of [{low:.8g}, {high:.8g}]" if low < high else ""
+        output.say(output.heading(bandit))
+        output.say(f"bound    {relaxation.bound:.8g} per arm and step")
+        output.say(f"subsidy  {relaxation.subsidy:.8g} for the passive action{interval}")
+        output.say()
+        shown = (row[:2] + [f"{x:.6g}" if x == x else "-" for x in row[2:]] for row in rows())
+        output.table(header, shown, left=2)
+        unindexable = [(arm, w) for arm, w in zip(bandit.arms, whittles, strict=True) if w.witness]
+        for arm, whittle in unindexable[:10]:
+            output.say(f"{arm.name} is not indexable: {whittle.witness}.")
+    if out:
+        batch.write_csv(out, "index", bandit.name, header, rows())

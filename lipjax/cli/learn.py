@@ -1,0 +1,74 @@
+from functools import partial
+from typing import Annotated, Any
+
+from typer import Option
+
+from lipjax.cli import batch, flags, output
+
+
+def command(
+    model: flags.Model,
+    algorithm: Annotated[
+        str, Option(help="relaxed, hard, dqn, restart, whittle or model.")
+    ] = "hard",
+    n: Annotated[int, flags.counted("The number of arms.")] = 100,
+    budget: flags.Budget = None,
+    steps: Annotated[int | None, flags.counted("By default, to suit the algorithm and N.")] = None,
+    seeds: Annotated[int | None, flags.counted("Independent runs: 16, or 4 for dqn.")] = None,
+    seed: flags.Seed = 0,
+    tables: Annotated[str | None, Option(help="One table for each type, or each arm.")] = None,
+    preset: Annotated[str, Option(help="default, or paper for its printed settings.")] = "default",
+    epsilon: Annotated[float | None, Option(help="A constant rate of exploration.")] = None,
+    estimate_p: Annotated[bool, Option("--estimate-p", help="restart: learn p too.")] = False,
+    order: flags.Order = None,
+    encoding: flags.Encoding = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    out: flags.Out = None,
+    json: flags.Json = False,
+) -> None:
+    """Learn the index from transitions and rewards, without the model."""
+    from lipjax import load
+    from lipjax.sweeps.training import plan_learning
+
+    bandit = load(model, budget, order=order, encoding=encoding)
+    given = {"tables": tables, "epsilon": epsilon, "estimate_p": estimate_p}
+    changes = {name: value for name, value in given.items() if value is not None}
+    plan = plan_learning(bandit, algorithm, n, steps, seeds, seed, preset, **changes)
+    batch.run([plan], out, workers, scheduler, partial(_show, json, bandit))
+
+
+def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
+    from lipjax.sweeps import results
+
+    (result,) = found.values()
+    if json:
+        names = "exact_subsidy", "subsidy", "reward", "reward_se", "status", "lip_reward", "bound"
+        document = {name: result[name].values for name in names}
+        document["index"] = [bandit.by_type(index) for index in result["index"].values]
+        output.as_json(document | {"warnings": results.notes(result)})
+        return
+    about, frame = result.attrs, results.table(result)
+    frame["error"] = result.index_error_trace.values[:, -1]
+    run = f"{about['algorithm']} with N = {about['n_arms']:,} for {result.time.values[-1]:,} steps"
+    output.say(f"{output.heading(bandit)}: {run}")
+    output.say()
+
+    def shown(value: float) -> str:
+        return f"{value:.5g}" if value == value else "-"
+
+    rows = [
+        [
+            r.seed,
+            r.status,
+            shown(r.subsidy),
+            shown(r.error),
+            output.with_error(r.reward, r.reward_se),
+        ]
+        for r in frame.itertuples()
+    ]
+    rows.append(["median", "", *(shown(frame[c].median()) for c in ("subsidy", "error", "reward"))])
+    rows.append(
+        ["exact LIP", "", shown(result.exact_subsidy.item()), "", shown(result.lip_reward.item())]
+    )
+    output.table(["seed", "status", "subsidy", "index error", "reward of top M"], rows, left=2)

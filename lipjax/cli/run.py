@@ -1,0 +1,49 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from lipjax.cli import batch, flags, output
+from lipjax.errors import LipjaxError
+
+
+def command(
+    study: Annotated[Path, Argument(metavar="STUDY", help="A study's TOML file.")],
+    out: flags.Out = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the cells and their memory.")] = False,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    json: flags.Json = False,
+) -> None:
+    """Run a study's grids of sweeps, learning runs and surveys. The same command resumes."""
+    from lipjax.engines.devices import in_units
+    from lipjax.sweeps import study as studies
+
+    if dry_run:
+        cells = studies.dry_run(study, out).to_dict("records")
+        if json:
+            output.as_json({"cells": cells})
+            return
+        sizes = ["-" if "refused" in c["status"] else in_units(c["bytes"]) for c in cells]
+        rows = ([c["cell"], size, c["status"]] for c, size in zip(cells, sizes, strict=True))
+        output.table(["cell", "memory", "status"], rows, left=3)
+        return
+    plans = studies.plan_study(study)
+    if out is None:
+        raise LipjaxError("a study needs --out DIR to keep its results in, or else --dry-run")
+
+    def show(results: dict[str, Any]) -> None:
+        rows = [
+            {"name": name}
+            | {key: result.attrs.get(key) for key in ("kind", "model", "budget", "missing_cells")}
+            for name, result in results.items()
+        ]
+        if json:
+            output.as_json({"results": rows})
+        else:
+            header = ["result", "kind", "model", "budget", "missing cells"]
+            output.table(
+                header, (["-" if x is None else x for x in r.values()] for r in rows), left=3
+            )
+
+    batch.run(plans, out, workers, scheduler, show, strict=False)

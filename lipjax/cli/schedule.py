@@ -1,0 +1,33 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from lipjax.cli import batch, flags, output
+
+
+def command(
+    model: flags.Model,
+    states: Annotated[Path, Argument(metavar="STATES", help="A table of id, state and type.")],
+    active: Annotated[int | None, flags.counted("How many arms to activate, M.")] = None,
+    budget: flags.Budget = None,
+    at_most: flags.AtMost = None,
+    policy: Annotated[str, Option(help="lip, whittle, myopic or random.")] = "lip",
+    seed: flags.Seed = 0,
+    order: flags.Order = None,
+    encoding: flags.Encoding = None,
+    out: flags.Out = None,
+    json: flags.Json = False,
+) -> None:
+    """List the arms of a cohort to activate now."""
+    from lipjax import schedule
+
+    options = {"budget": budget, "at_most": at_most, "order": order, "encoding": encoding}
+    chosen = schedule(model, states, active, policy, seed=seed, **options)
+    rows = chosen.to_numpy(object)
+    if json:
+        output.as_json({"active": chosen["id"].tolist(), "index": chosen["index"].tolist()})
+    else:
+        output.table(list(chosen.columns), ([*row[:3], f"{row[3]:.6g}"] for row in rows), left=3)
+    if out:
+        batch.write_csv(out, "schedule", states.stem, list(chosen.columns), rows)

@@ -1,0 +1,8 @@
+"""Results in, Matplotlib axes out. Each function takes `ax=` and returns the axes."""
+
+from lipjax.plot.attractors import budgets, distance, simplex, survey
+from lipjax.plot.figures import figure
+from lipjax.plot.gaps import gap
+from lipjax.plot.traces import learning
+
+__all__ = ["budgets", "distance", "figure", "gap", "learning", "simplex", "survey"]

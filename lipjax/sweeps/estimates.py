@@ -1,0 +1,83 @@
+"""From independent replicates to a gap, its error, and the warnings that it needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from lipjax.engines import losses
+from lipjax.policies import Problem
+
+ENOUGH_BURSTS = 50
+FALSE_ALARM = 5e-4  # of each test for a warning
+
+
+class Estimate(NamedTuple):
+    reward: float
+    reward_se: float
+    gap: float  # NaN if below resolution
+    gap_se: float
+    gap_upper: float  # one-sided, 95%
+
+
+def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, window: int) -> Estimate:
+    """From each replicate's mean reward and loss, [replicate, 2], over `steps` steps.
+
+    Losses come in bursts that last up to `window` steps. With few bursts the sample variance says
+    little, so the gap is left unknown. Its upper bound then takes the Poisson bound on the number
+    of bursts, and charges each unseen one generously.
+    """
+    seeds = len(means)
+    reward, gap = means.mean(axis=0)
+    reward_se, gap_se = means.std(axis=0, ddof=1) / np.sqrt(seeds) if seeds > 1 else (np.nan,) * 2
+    worst = losses.by_row(problem).max() + losses.by_slot(problem)
+    if worst == 0 or bursts >= min(ENOUGH_BURSTS, 0.75 * seeds * -(-steps // window)):
+        upper = gap + special.stdtrit(seeds - 1, 0.95) * gap_se
+        return Estimate(reward, reward_se, gap, gap_se, upper)
+    seen = gap * seeds * steps
+    size = max(2 * seen / max(bursts, 1), window * _loss_of_a_swing(problem))
+    unseen = special.gammaincinv(bursts + 1, 0.95) - bursts
+    return Estimate(
+        reward, reward_se, np.nan, np.nan, min(gap + unseen * size / seeds / steps, worst)
+    )
+
+
+def _loss_of_a_swing(problem: Problem) -> float:
+    """The loss in a step that forces √N arms to act against their index, the cheapest first.
+
+    Counts swing by about √N/2, and a swing that is rare overshoots its border by less.
+    """
+    index, mass = problem.relaxation.flat_index, problem.relaxation.flat_occupation.sum(axis=1)
+    swing, worst = problem.n_arms**-0.5, 0.0
+    for side in index > 0, index < 0:
+        order = np.argsort(np.abs(index[side]))
+        moved = np.diff(np.minimum(mass[side][order].cumsum(), swing), prepend=0)
+        worst = max(worst, moved @ np.abs(index[side])[order])
+    return max(worst, swing * losses.by_slot(problem)) or swing * float(np.abs(index).max())
+
+
+def halves_disagree(halves: np.ndarray) -> bool:
+    """A paired t-test on [replicate, half, quantity], for any quantity."""
+    seeds, change = len(halves), halves[:, 1] - halves[:, 0]
+    if seeds < 2:
+        return False
+    error = change.std(axis=0, ddof=1) / np.sqrt(seeds)
+    chance = special.stdtrit(seeds - 1, 1 - FALSE_ALARM / 2) * error
+    return bool((np.abs(change.mean(axis=0)) > chance + _rounding(halves)).any())
+
+
+def replicates_disagree(halves: np.ndarray) -> bool:
+    """An F-test of the spread between replicates against that between their own halves."""
+    seeds = len(halves)
+    if seeds < 2:
+        return False
+    between, inside = (
+        2 * halves.mean(axis=1).var(axis=0, ddof=1),
+        halves.var(axis=1, ddof=1).mean(axis=0),
+    )
+    chance = max(special.fdtri(seeds - 1, seeds, 1 - FALSE_ALARM), 4) * inside
+    return bool((between > chance + _rounding(halves) ** 2).any())
+
+
+def _rounding(halves: np.ndarray) -> np.ndarray:
+    return 1e-13 * np.abs(halves).max(axis=(0, 1))

@@ -1,0 +1,148 @@
+"""A study: grids of sweeps, learning runs and attractor surveys, described in a TOML file."""
+
+import itertools
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from lipjax.bandit import Bandit
+from lipjax.errors import LipjaxError, unknown, whole, within
+from lipjax.formats import documents, load
+from lipjax.formats.models import call_with
+from lipjax.learning import Settings
+from lipjax.learning.settings import choose
+from lipjax.models import BUILT_IN, random_arm
+from lipjax.policies import get
+from lipjax.sweeps.execution import execute
+from lipjax.sweeps.gaps import Options
+from lipjax.sweeps.plan import Plan, Refused, model_label
+from lipjax.sweeps.requests import N_ARMS, plan_sweep
+from lipjax.sweeps.store import Store
+from lipjax.sweeps.training import plan_learning
+from lipjax.sweeps.verdicts import RandomArms, plan_survey
+
+Study = str | os.PathLike[str] | Mapping[str, Any]
+_SHARED = ("model", "budget", "at_most")
+_RUN = ("steps", "seeds", "seed")
+_KEYS = {
+    "sweep": (*_SHARED, "policy", "n_arms", "mean_field", *(f.name for f in fields(Options))),
+    "learn": (
+        *_SHARED,
+        "algorithm",
+        "n_arms",
+        *_RUN,
+        "preset",
+        *(f.name for f in fields(Settings)),
+    ),
+    "attractor": (*_SHARED, "policy", "seed"),
+}
+
+
+def run_study(
+    study: Study,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    client: Any = None,
+    progress: bool | None = None,
+) -> dict[str, xr.Dataset]:
+    """Run a study, given as a TOML file or as the same structure. Returns its results by name.
+
+    With `out` the same call resumes. If cells fail, the rest finish and `CellsFailed` is raised.
+    """
+    return execute(plan_study(study), out, client, progress)
+
+
+def dry_run(study: Study, out: str | os.PathLike[str] | None = None) -> pd.DataFrame:
+    """A row for each `cell`, with its estimated `bytes` of memory and its `status`."""
+    rows: list[tuple[str, float, str]] = []
+    for cell in {cell.key: cell for plan in plan_study(study) for cell in plan.cells}.values():
+        stored = out is not None and Store(out).cell(cell.key) is not None
+        try:
+            rows.append((cell.label, cell.memory(), "stored" if stored else "to do"))
+        except LipjaxError as error:
+            rows.append((cell.label, float("nan"), "stored" if stored else f"refused: {error}"))
+    return pd.DataFrame(rows, columns=["cell", "bytes", "status"])
+
+
+def plan_study(study: Study) -> list[Plan]:
+    path = Path("study" if isinstance(study, Mapping) else study)
+    plans: list[Plan] = []
+    with within(path):
+        sections = study if isinstance(study, Mapping) else documents.parse(path, toml=True)
+        for kind, entries in sections.items():
+            if kind not in _KEYS:
+                raise unknown("section", kind, _KEYS)
+            for number, entry in enumerate(_many(entries), 1):
+                with within(f"[[{kind}]] number {number}"):
+                    plans += _plans(kind, entry, path.parent)
+        if not plans:
+            raise LipjaxError("it has no [[sweep]], [[learn]] or [[attractor]] section")
+    return plans
+
+
+def _many(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple) and not value:
+        raise LipjaxError("a list is empty")
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _plans(kind: str, given: Any, folder: Path) -> list[Plan]:
+    if not isinstance(given, Mapping):
+        raise LipjaxError("expected a table of settings")
+    for key in given.keys() - set(_KEYS[kind]):
+        raise unknown("key", key, _KEYS[kind])
+    if "model" not in given:
+        raise LipjaxError("it names no model")
+    entry = dict(given)
+    grid = itertools.product(_many(entry.pop("model")), _many(entry.pop("budget", None)))
+    at_most = entry.pop("at_most", None)
+    models = [_model(model, budget, at_most, folder) for model, budget in grid]
+    if kind == "attractor":
+        policies = [get(name) for name in _many(entry.get("policy", "lip"))]
+        if any(policy is not get(policy.name) for policy in policies):
+            raise LipjaxError("a survey takes built-in policies. Use check_attractor for others")
+        return [plan_survey(models, policies, whole("seed", entry.get("seed", 0), 0))]
+    bandits = [b for model in models for b in ([model] if isinstance(model, Bandit) else model)]
+    if kind == "learn":
+        return list(_learning(bandits, entry))
+    request = _many(entry.pop("policy", "lip")), _many(entry.pop("n_arms", N_ARMS))
+    mean_field = bool(entry.pop("mean_field", True))
+    return [plan_sweep(bandit, *request, Options(**entry), mean_field) for bandit in bandits]
+
+
+def _learning(bandits: list[Bandit], entry: dict[str, Any]) -> Iterator[Plan]:
+    algorithms, sizes = _many(entry.pop("algorithm", "hard")), _many(entry.pop("n_arms", 100))
+    for bandit, algorithm, n_arms in itertools.product(bandits, algorithms, sizes):
+        choose(algorithm, **{key: value for key, value in entry.items() if key not in _RUN})
+        try:
+            yield plan_learning(bandit, algorithm, n_arms, **entry)
+        except LipjaxError as error:
+            cell = Refused(
+                f"{model_label(bandit)}, learning by {algorithm}, N = {n_arms}", str(error)
+            )
+            yield Plan({"kind": "learn", "model": bandit.name}, [cell], [])
+
+
+def _model(given: Any, budget: Any, at_most: Any, folder: Path) -> Bandit | RandomArms:
+    """A name, a path from the study's folder, or a table of `name` and parameters."""
+    if isinstance(given, Bandit):
+        changes = {"budget": budget, "at_most": at_most}
+        return given.replace(**{key: value for key, value in changes.items() if value is not None})
+    parameters = dict(given) if isinstance(given, Mapping) else {"name": given}
+    if not isinstance(name := parameters.pop("name", None), str):
+        raise LipjaxError("a model is a name, a path, or a table with a 'name'")
+    own = parameters.pop("budget", None), parameters.pop("at_most", None)
+    budget, at_most = own[0] if budget is None else budget, own[1] if at_most is None else at_most
+    if name != "random":
+        source = name if name in BUILT_IN or not Path(name).suffix else folder / name
+        return load(source, budget, at_most=at_most, **parameters)
+    count = whole("count", parameters.pop("count", 1), 1, 10**7)
+    first = Bandit(call_with(random_arm, "random", parameters), budget, at_most=at_most or False)
+    seeds = range(int(parameters.get("seed", 0)), int(parameters.get("seed", 0)) + count)
+    concentration = float(parameters.get("concentration", 1))
+    return RandomArms(first.n_states, concentration, seeds, first.budget, first.at_most)
