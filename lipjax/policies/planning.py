@@ -27,7 +27,7 @@ from lipjax.sampling import philox, select
 
 HORIZON = 10
 MAX_VARIABLES = 200_000
-_PULL = 0.3  # the price of mass that ends away from μ*, against the largest loss of a step
+_PULL = 0.5  # the price of mass that ends away from μ*, against the largest loss of a step
 
 
 class Params(NamedTuple):

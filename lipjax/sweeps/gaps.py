@@ -186,6 +186,8 @@ class _Simulation:
         while not stopped:
             while (time := self.replicates.time) < self.edges[2]:
                 phase = np.count_nonzero(self.edges <= time)
+                if time == self.edges[0]:  # a burst of the burn-in must not hide a counted one
+                    self.replicates.quiet_from[:] = 0
                 tally = self.replicates.advance(
                     int(min(self.lengths.chunk, self.edges[phase] - time))
                 )
