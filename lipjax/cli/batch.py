@@ -65,10 +65,16 @@ def run(
 
 
 def draw(folder: Path, name: str, result: Any) -> list[Path]:
-    from lipjax.formats.files import write_bytes
-    from lipjax.plot.figures import encode, figure
+    from lipjax.plot import figure
 
-    encoded = {folder / f"{name}{suffix}": data for suffix, data in encode(figure(result)).items()}
+    return write_figure(folder, name, figure(result))
+
+
+def write_figure(folder: Path, name: str, figure: Any) -> list[Path]:
+    from lipjax.formats.files import write_bytes
+    from lipjax.plot.figures import encode
+
+    encoded = {folder / f"{name}{suffix}": data for suffix, data in encode(figure).items()}
     for path, data in encoded.items():
         write_bytes(path, data)
     return list(encoded)

@@ -13,7 +13,7 @@ from lipjax.engines.populations import Populations, splits
 from lipjax.errors import LipjaxError
 from lipjax.policies import Problem
 from lipjax.policies.ranking import Order
-from lipjax.solve.chain import Chains, closed_classes, generator
+from lipjax.solve.chain import Chains, closed_classes, generator, stationary
 
 MAX_PLACEMENTS = 2100  # three states to N = 63, two states to N = 2,099
 MAX_DECISION_ENTRIES = 12_000_000  # (placement, decision, next placement) for `optimal`
@@ -150,28 +150,3 @@ def _long_run(
     law /= law.sum()
     reward, gap = law @ values
     return Averages(reward, gap, law @ populations.placements(tuple(sizes)) / problem.n_arms)
-
-
-def stationary(chain: np.ndarray) -> np.ndarray:
-    """The stationary law of an irreducible chain, with every entry accurate to its own size.
-
-    This is the elimination of Grassmann, Taksar and Heyman (1985), which never subtracts. States
-    are removed from the last, in panels whose effect on the rest is one matrix product.
-    """
-    size, p = len(chain), chain.copy()
-    leaving = np.ones(size)
-    for top in range(size, 1, -64):
-        low = max(top - 64, 1)
-        for k in range(top - 1, low - 1, -1):
-            done = slice(k + 1, top)
-            p[k, :k] += p[k, done] @ p[done, :k]
-            p[:k, k] += p[:k, done] @ p[done, k]
-            leaving[k] = max(p[k, :k].sum(), 1e-300)
-            p[k, :k] /= leaving[k]
-        p[:low, :low] += p[:low, low:top] @ p[low:top, :low]
-    law = np.zeros(size)
-    law[0] = 1
-    for k in range(1, size):
-        law[k] = law[:k] @ p[:k, k] / leaving[k]
-        law[: k + 1] /= law[: k + 1].sum()
-    return law

@@ -19,7 +19,7 @@ class Survey(NamedTuple):
     ends: np.ndarray  # [start, state]
     cycles: list[np.ndarray]  # each [period, state]
     fates: np.ndarray  # [start]: the cycle that it reached, or −1
-    steps: int
+    arrivals: np.ndarray  # [start]: the steps that it was followed for
 
 
 def starting_points(field: Field, count: int, seed: int) -> np.ndarray:
@@ -43,7 +43,7 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
     """
     found = [] if fixed is None else [fixed[None]]
     ends, fates = starts.copy(), np.full(len(starts), -1)
-    steps, work = 0, 0.0
+    steps, work, arrivals = 0, 0.0, np.zeros(len(starts), int)
     max_steps = 4096 if radius > 1 else MAX_STEPS  # an unstable point needs no further witness
     in_basin = None if fixed is None else stability.basin(field, fixed, radius)
 
@@ -61,6 +61,7 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
             steps + stride,
             work + len(open_) * stride * (field.kernel.nnz + 8 * field.size),
         )
+        arrivals[open_] = steps
         for j in range(len(found)):
             assign(j)
         misses = 0
@@ -75,7 +76,7 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
             else:
                 found.append(cycle)
                 assign(len(found) - 1)
-    return Survey(starts, ends, found, fates, steps)
+    return Survey(starts, ends, found, fates, arrivals)
 
 
 def _meet(cycle: np.ndarray, other: np.ndarray) -> bool:

@@ -39,10 +39,14 @@ def fixed_point(field: Field, optimum: np.ndarray) -> np.ndarray | None:
 
 
 def _is_fixed(field: Field, mu: np.ndarray) -> bool:
-    """Judged against the mass that moves, so that a slow chain does not pass for a still one."""
-    visits, rows = field.visits(mu), np.arange(2 * field.size)
-    moving = visits @ (1 - field.kernel[rows, rows // 2])
-    return bool(np.abs(field.step(mu) - mu).sum() <= 1e-9 * moving + 1e-15)
+    """Inflow against outflow, so that a slow chain does not pass for a still one."""
+    entries = field.kernel.tocoo()
+    flows = field.visits(mu)[entries.row] * entries.data * (entries.row // 2 != entries.col)
+    inflow, outflow = (
+        np.bincount(ends, flows, field.size) for ends in (entries.col, entries.row // 2)
+    )
+    moving = np.bincount(field.type_of, outflow)[field.type_of]
+    return bool((np.abs(inflow - outflow) <= 1e-7 * moving + 1e-15 * (moving < 1e-15)).all())
 
 
 def _stationary(field: Field, acting: np.ndarray) -> np.ndarray:
@@ -52,7 +56,13 @@ def _stationary(field: Field, acting: np.ndarray) -> np.ndarray:
     )
     right = np.zeros(field.size)
     right[field.firsts] = field.shares
-    matrix = sparse.eye_array(field.size) - field.chain(acting).T + totals
+    chain = field.chain(acting)
+    moves = chain - sparse.diags_array(chain.diagonal())
+    leaving = moves.sum(axis=1)
+    # Each type's rates are scaled to about 1, or a slow type would be lost beside its total.
+    unit = np.maximum.reduceat(leaving, field.firsts)[field.type_of]
+    scaled = sparse.diags_array(1 / np.where(unit > 0, unit, 1))
+    matrix = scaled @ (sparse.diags_array(leaving) - moves.T) + totals
     return np.maximum(splu(matrix.tocsc()).solve(right), 0)
 
 

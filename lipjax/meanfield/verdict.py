@@ -140,7 +140,7 @@ def _judge(
     if not converged or fixed is None:
         unsettled = np.count_nonzero(survey.fates != 0)
         return "undecided", (
-            f"After {survey.steps:,} steps, {unsettled:,} of {tried} had not reached the fixed "
+            f"After {survey.arrivals.max():,} steps, {unsettled:,} of {tried} had not reached the fixed "
             f"point, and no cycle or second fixed point could be confirmed."
         )
     if radius < 1 - 1e-9 and (len(levels) == 1 or certificate.contracts(field, levels)):
@@ -163,7 +163,8 @@ def _attractors(field: Field, survey: orbits.Survey) -> list[Attractor]:
     found = []
     for fate in np.unique(survey.fates):
         reached = survey.fates == fate
-        first, share = reached.argmax(), float(reached.mean())
+        # The quickest start is the witness: a long, chaotic approach could not be replayed.
+        first, share = np.where(reached, survey.arrivals, np.inf).argmin(), float(reached.mean())
         if fate >= 0:
             points, period = survey.cycles[fate], len(survey.cycles[fate])
         else:
@@ -213,6 +214,6 @@ def summary(report: AttractorReport) -> dict[str, str | float]:
         "spectral_radius": report.spectral_radius,
         "degenerate": float(report.degenerate),
         "n_attractors": len(rewards),
-        "worst_reward": min(rewards),
-        "best_reward": max(rewards),
+        "worst_reward": min(rewards, default=np.nan),
+        "best_reward": max(rewards, default=np.nan),
     }

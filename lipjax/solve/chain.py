@@ -5,8 +5,12 @@ Processes*, appendix A) both come from one matrix,
 
     A = −G + Σ over closed classes c of  1_c · e_ref(c)ᵀ,
 
-which is regular however many classes there are, and whichever state stands for each.
+which is regular however many classes there are, and whichever state stands for each. Where a
+chain is nearly reducible, A is nearly singular, and an elimination that never subtracts takes over.
 """
+
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -50,6 +54,7 @@ class Chains:
         if (unsure := ~has_hub(edges)).any():
             self.classes[unsure] = closed_classes(edges[unsure])
         self.unichain = (self.classes == np.arange(size)).sum(axis=1) == 1
+        classes = self.classes.copy()
         self.classes[self.unichain] = 0
         self._member = self.classes[:, :, None] == np.arange(size)
         # The added column is scaled to the chain's rates, or it would round slow ones away.
@@ -58,6 +63,32 @@ class Chains:
         self._matrix = self._member - rates / self._unit
         large = size >= 48  # from here on, keeping the factors beats a batched solve
         self._factors = [_factor(matrix) for matrix in self._matrix] if large else None
+        self._fragile = {k: _Eliminated.of(rates[k], classes[k]) for k in self._nearly_singular()}
+
+    @property
+    def plain(self) -> np.ndarray:
+        """[chain]: whether it has one closed class, and is far from having several."""
+        return self.unichain & ~np.isin(np.arange(len(self.unichain)), list(self._fragile))
+
+    def _nearly_singular(self) -> list[int]:
+        """Finds those matrices, and replaces them by ones that are safe to solve with."""
+        count, size, _ = self._matrix.shape
+        if size <= 2:
+            return []
+        singular = np.zeros(count, bool)
+        probe = np.broadcast_to(np.cos(np.arange(size) ** 2 + 1.0)[:, None], (count, size, 1))
+        try:
+            growth = np.abs(self._solve(probe)).max(axis=(1, 2))
+        except np.linalg.LinAlgError:
+            singular = np.linalg.slogdet(self._matrix).sign == 0
+            self._matrix[singular] = np.eye(size)
+            growth = np.abs(self._solve(probe)).max(axis=(1, 2))
+        fragile = np.flatnonzero(singular | ~(growth < 1e4 * size)).tolist()
+        self._matrix[fragile] = np.eye(size)
+        if self._factors:
+            for k in fragile:
+                self._factors[k] = _factor(np.eye(size))
+        return fragile
 
     def _solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         if self._factors is None:
@@ -67,35 +98,100 @@ class Chains:
             [linalg.lu_solve(lu, b, int(not transposed), False, False) for lu, b in pairs]
         )
 
-    def stationary(self) -> np.ndarray:
+    def _stationary(self) -> np.ndarray:
         """[chain, state]: the stationary laws of all closed classes, added together."""
         references = np.einsum("kii->ki", self._member).astype(float)
         return np.maximum(self._solve(references[..., None], transposed=True)[..., 0], 0)
 
     def limit(self, start: np.ndarray) -> np.ndarray:
         """[chain, state]: the long-run share of time in each state, from the law `start`."""
-        law = self.stationary()
-        if self.unichain.all():
-            return law
-        reached = np.einsum("kx,kxc->kc", start, self._solve(self._member.astype(float)))
-        return law * np.einsum("kxc,kc->kx", self._member, reached)
+        law = self._stationary()
+        if not self.unichain.all():
+            reached = np.einsum("kx,kxc->kc", start, self._solve(self._member.astype(float)))
+            law *= np.einsum("kxc,kc->kx", self._member, reached)
+        for k, own in self._fragile.items():
+            law[k] = start[k] @ own.limit
+        return law
 
-    def average(self, values: np.ndarray) -> np.ndarray:
-        """P* values: the long-run average from each state."""
-        by_class = self._member.mT @ (self.stationary()[..., None] * values)
+    def _average(self, values: np.ndarray) -> np.ndarray:
+        by_class = self._member.mT @ (self._stationary()[..., None] * values)
         return self._solve(self._member @ by_class)
 
     def gain_and_bias(self, values: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """P* values and H values. Unless `centred`, the bias may be off by a constant."""
         if self.unichain.all() and not centred:
             solution = self._solve(values)
-            gain = np.broadcast_to(solution[:, :1], solution.shape)
-            return gain, (solution - gain) / self._unit
-        gain = self.average(values)
-        bias = self._solve(values - gain) / self._unit
-        return gain, bias - self.average(bias)
+            gain = solution[:, :1].repeat(solution.shape[1], axis=1)
+            bias = (solution - gain) / self._unit
+        else:
+            gain = self._average(values)
+            bias = self._solve(values - gain) / self._unit
+            bias -= self._average(bias)
+        for k, own in self._fragile.items():
+            gain[k] = own.limit @ values[k]
+            bias[k] = own.visits @ (values[k] - gain[k])
+            bias[k] -= own.limit @ bias[k]
+        return gain, bias
+
+
+class _Eliminated(NamedTuple):
+    """One chain's matrices, with every entry accurate to its own size."""
+
+    limit: np.ndarray  # P*
+    visits: np.ndarray  # expected visits before the chain reaches a class's reference state
+
+    @classmethod
+    def of(cls, rates: np.ndarray, classes: np.ndarray) -> "_Eliminated":
+        moves = np.maximum(rates, 0)
+        if not classes.any():  # a chain with a hub was not searched for its class
+            classes = closed_classes(moves[None] > 0)[0]
+        members = [np.flatnonzero(classes == first) for first in np.unique(classes[classes >= 0])]
+        laws = np.zeros((len(members), len(moves)))
+        for law, own in zip(laws, members, strict=True):
+            law[own] = stationary(moves[np.ix_(own, own)])
+        references = laws.argmax(axis=1)
+        rest = np.setdiff1d(np.arange(len(moves)), references)
+        # Gauss–Jordan on [moves among the rest | to the references | I]. A pivot is the sum of
+        # what leaves its state, in place of 1 minus what stays.
+        inner = len(rest)
+        table = np.hstack([moves[np.ix_(rest, [*rest, *references])], np.eye(inner)])
+        for j in range(inner):
+            table[j, j] = 0
+            table[j] /= max(table[j, : len(moves)].sum(), 1e-150)
+            column, table[:, j] = table[:, j].copy(), 0
+            table += np.outer(column, table[j])
+        limit, visits = np.zeros((2, *moves.shape))
+        limit[references], limit[rest] = laws, table[:, inner : len(moves)] @ laws
+        visits[np.ix_(rest, rest)] = table[:, len(moves) :]
+        return cls(limit, visits)
+
+
+def stationary(chain: np.ndarray) -> np.ndarray:
+    """The stationary law of an irreducible chain, with every entry accurate to its own size.
+
+    This is the elimination of Grassmann, Taksar and Heyman (1985), which never subtracts. States
+    are removed from the last, in panels whose effect on the rest is one matrix product.
+    """
+    size, p = len(chain), chain.copy()
+    leaving = np.ones(size)
+    for top in range(size, 1, -64):
+        low = max(top - 64, 1)
+        for k in range(top - 1, low - 1, -1):
+            done = slice(k + 1, top)
+            p[k, :k] += p[k, done] @ p[done, :k]
+            p[:k, k] += p[:k, done] @ p[done, k]
+            leaving[k] = max(p[k, :k].sum(), 1e-300)
+            p[k, :k] /= leaving[k]
+        p[:low, :low] += p[:low, low:top] @ p[low:top, :low]
+    law = np.zeros(size)
+    law[0] = 1
+    for k in range(1, size):
+        law[k] = law[:k] @ p[:k, k] / leaving[k]
+        law[: k + 1] /= law[: k + 1].sum()
+    return law
 
 
 def _factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # LAPACK reads a C-ordered matrix as its transpose, so factoring that saves a copy.
-    return linalg.lu_factor(matrix.T, check_finite=False)
+    with warnings.catch_warnings(action="ignore"):  # `Chains` finds singular matrices itself
+        return linalg.lu_factor(matrix.T, check_finite=False)

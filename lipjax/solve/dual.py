@@ -59,17 +59,33 @@ class Dual:
         shares, lines = self.bandit.shares, self._lines
         low = max((line for line in lines[::-1] if line.slope <= slope), key=lambda x: x.slope)
         high = min((line for line in lines[::-1] if line.slope > slope), key=lambda x: x.slope)
-        latest = lines[-1]
+        latest, tried = lines[-1], set()
         for _ in range(500):
             # Differences are taken type by type, where those with one policy cancel exactly.
             rise, run = shares @ (high.gain - low.gain)
             subsidy = float(-rise / run) + 0.0
             latest = self.solve(subsidy, latest)
             self._lines = [*lines[:2], low, high, latest]
-            if not low.slope < latest.slope < high.slope or self._level(latest, low, subsidy):
+            if subsidy in tried or any(self._level(latest, end, subsidy) for end in (low, high)):
                 return subsidy, low, high
+            tried.add(subsidy)
             low, high = (latest, high) if latest.slope <= slope else (low, latest)
         raise LipjaxError("the search for the subsidy did not settle")
+
+    def narrow(self, end: float, other: float, flat: Line) -> float:
+        """Move one end of the dual's flat stretch inwards, past the subsidies at which a state
+        outside the closed class would earn more by staying outside."""
+        for _ in range(100):
+            roots = []
+            for block, values in zip(self.bandit.blocks, self.solve(end, flat).values, strict=True):
+                lead = values.gain - flat.gain[block.types, None]
+                ahead = at(lead, end) > 1e-9 * at(values.size[:, :, 1], abs(end))
+                ahead &= lead[..., 1] * (other - end) < 0
+                roots += (-lead[ahead, 0] / lead[ahead, 1] + 0.0).tolist()
+            if not roots:
+                break
+            end = min(max(roots), other) if end < other else max(min(roots), other)
+        return end
 
     def _level(self, line: Line, other: Line, subsidy: float) -> bool:
         """Whether two lines are equally high at `subsidy`, to rounding."""

@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TIE = 1e-10  # indices closer than this, relative to the rewards, are equal
+_TOO_SLOW = (
+    "has groups of states that it leaves so rarely (about once in 1e12 steps or less) that double "
+    "precision cannot solve it. Raise those probabilities, or make each group a type of its own"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +99,10 @@ def relax(bandit: Bandit) -> Relaxation:
     slack = bandit.at_most and last < 0
     if bandit.at_most:
         first, last = max(first, 0.0), max(last, 0.0)
+    if first < last:
+        flat = dual.solve((first + last) / 2, high)
+        first = dual.narrow(first, last, flat)
+        last = dual.narrow(last, first, flat)
     subsidy = (first + last) / 2
     if abs(subsidy) < 1e-13 * (last - first):
         subsidy = 0.0
@@ -112,6 +120,8 @@ def relax(bandit: Bandit) -> Relaxation:
             weight = np.clip(high.slope / (high.slope - low.slope), 0, 1)
             ends = [_occupation(dual, _flat_policy(bandit, end)) for end in (low, high)]
             occupation = weight * ends[0] + (1 - weight) * ends[1]
+    if not _earns(dual, occupation, line, subsidy, 1e-6):
+        raise LipjaxError(f"the bound failed its own check, as some arm {_TOO_SLOW}")
     for array in (gain, index, q_values, occupation):
         array.flags.writeable = False
     for note in cap_note(bandit, occupation.sum(axis=1), "the relaxed optimum"):
@@ -175,10 +185,13 @@ def _q_values(dual: Dual, line: Line, subsidy: float) -> tuple[np.ndarray, ...]:
         given = 4 * np.spacing(np.abs(mdps.centre))[:, None]
         tolerance[block.flat] = at(values.tolerance(TIE)[:, :, 1], abs(subsidy)) + given
         noise, size = (at(part[:, :, 1], abs(subsidy)) for part in (values.noise, values.size))
-        if (rough := noise > 1e-5 * size).any():
+        if not (rough := (noise / np.maximum(size, 1e-300)).max(axis=1)).max() < 1e-5:
+            name = bandit.arms[block.types[rough.argmax()]].name
+            if not rough.max() < 1e-2:
+                raise LipjaxError(f"arm {name!r} {_TOO_SLOW}")
             warn(
-                f"arm {bandit.arms[block.types[rough.any(axis=1).argmax()]].name!r} mixes so "
-                f"slowly that rounding may move its index by up to {noise[rough].max():.0e}"
+                f"arm {name!r} mixes so slowly that rounding may move its index and the bound by "
+                f"up to {noise[rough.argmax()].max():.0e}"
             )
     index = merge_ties(index, tolerance)
     return gain, value[:, None] - np.maximum(np.outer(index, [1, -1]), 0), index
@@ -224,7 +237,10 @@ def _even_split(dual: Dual, index: np.ndarray) -> np.ndarray | None:
     return occupation if abs(occupation[:, 1].sum() - dual.bandit.budget) < 1e-12 else None
 
 
-def _earns(dual: Dual, occupation: np.ndarray, line: Line, subsidy: float) -> bool:
+def _earns(
+    dual: Dual, occupation: np.ndarray, line: Line, subsidy: float, within: float = 1e-9
+) -> bool:
     """Whether a measure earns the bound."""
     earned = occupation * dual.bandit.rewards
-    return bool(abs(earned.sum() - dual.value(line, subsidy)) <= 1e-9 * np.abs(earned).sum())
+    size = np.abs(earned).sum() + 1e-4 * (abs(subsidy) + np.abs(dual.bandit.rewards).max())
+    return bool(abs(earned.sum() - dual.value(line, subsidy)) <= within * size)

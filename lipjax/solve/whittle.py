@@ -11,6 +11,7 @@ Laurent series, which gives the limit of the discounted index as the discount te
 O(S³) for each distinct index.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, overload
 
@@ -69,7 +70,7 @@ def whittle_index(model: Arm | Bandit) -> Whittle | tuple[Whittle, ...]:
         mdps = Mdps.of(block)
         index, back, irregular = _rank_one_path(mdps)
         for j in np.flatnonzero(irregular):
-            index[j], back[j] = _laurent_path(mdps.take(np.array([j])))
+            index[j], back[j] = _careful_path(model, int(block.types[j]), mdps.take(np.array([j])))
         results.update(zip(block.types.tolist(), map(Whittle, index), strict=True))
         for j in np.flatnonzero(np.isfinite(back).any(axis=1)):
             k, x = block.types[j], back[j].argmin()
@@ -87,7 +88,7 @@ def _rank_one_path(mdps: Mdps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     count, size = mdps.speed.shape
     each = np.arange(count)
-    irregular = ~mdps.chains(np.ones((count, size), bool)).unichain
+    irregular = ~mdps.chains(np.ones((count, size), bool)).plain
     unit = np.maximum(mdps.speed.max(axis=1), 1e-300)[:, None, None]
     matrix = 1 / size - mdps.rates[:, 1] / unit
     matrix[irregular] = np.eye(size)
@@ -115,8 +116,9 @@ def _rank_one_path(mdps: Mdps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             - (held_columns[each, :held, x][:, None] @ held_rows[:, :held])[:, 0]
         )
         pivot = 1 + column[each, x]
-        singular = ~(np.abs(pivot) > 1e-7)  # the next policy has several closed classes
+        singular = ~(np.abs(pivot) > 1e-5)  # the next policy has several closed classes
         irregular |= live & (singular | np.isinf(subsidy) | (np.abs(cost).min(axis=1) < _ZERO))
+        irregular |= live & (np.abs(cost).max(axis=1) > 1e6)  # too few digits are left
         if (irregular | ~live).all():
             break
         index[each, x], active[each, x] = subsidy, False
@@ -129,19 +131,37 @@ def _rank_one_path(mdps: Mdps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return index, back, irregular
 
 
-def _laurent_path(mdp: Mdps) -> tuple[np.ndarray, np.ndarray]:
+def _careful_path(bandit: Bandit, k: int, mdp: Mdps) -> tuple[np.ndarray, np.ndarray]:
+    """An arm with very rare transitions has true terms that a coarse zero would hide."""
+    for zero in 1e-12, 1e-9, 1e-15:
+        with suppress(_Cycling):
+            return _laurent_path(mdp, zero)
+    raise LipjaxError(
+        f"arm {bandit.arms[k].name!r}: double precision cannot resolve its Whittle index, as some "
+        f"of its transitions are too rare"
+    )
+
+
+class _Cycling(Exception):
+    """Rounding keeps policy iteration from settling."""
+
+
+def _laurent_path(mdp: Mdps, zero: float) -> tuple[np.ndarray, np.ndarray]:
     """Where each state of one arm turns passive, and where the first to do so turns active."""
     size = mdp.speed.shape[1]
     index, back = np.full((2, size), np.inf)
     subsidy, values = -np.inf, evaluate(mdp, np.ones((1, size), bool), _TERMS)
     while subsidy < np.inf:
-        before, values = values.active[0], _best_above(mdp, values, subsidy)
+        before, values = values.active[0], _best_above(mdp, values, subsidy, zero)
         index[before & ~values.active[0]] = subsidy
-        if (turned := ~before & values.active[0]).any():
+        turned = ~before & values.active[0]
+        brief = turned & np.isclose(index, subsidy, rtol=1e-9, atol=0)  # passive only by rounding
+        index[brief], turned = np.inf, turned & ~brief
+        if turned.any():
             back[turned] = subsidy
             break
         # A state's action next changes at the root of its first term that is not always zero.
-        pairs = np.where(np.abs(values.advantage) > values.tolerance(_ZERO), values.advantage, 0)[0]
+        pairs = np.where(np.abs(values.advantage) > values.tolerance(zero), values.advantage, 0)[0]
         worth, slope = pairs[np.arange(size), pairs.any(axis=2).argmax(axis=1)].T
         heading = np.where(values.active[0], slope < 0, slope > 0)
         roots = -worth[heading] / slope[heading] + 0.0
@@ -149,10 +169,10 @@ def _laurent_path(mdp: Mdps) -> tuple[np.ndarray, np.ndarray]:
     return index, back
 
 
-def _best_above(mdp: Mdps, values: Values, subsidy: float) -> Values:
+def _best_above(mdp: Mdps, values: Values, subsidy: float, zero: float) -> Values:
     """The policy that is best just above `subsidy`, for discounts close enough to 1."""
     for _ in range(100 + 4 * mdp.speed.size):
-        pairs, tolerance = values.advantage, values.tolerance(_ZERO)
+        pairs, tolerance = values.advantage, values.tolerance(zero)
         if subsidy == -np.inf:
             terms, limits = pairs[..., ::-1] * [-1, 1], tolerance[..., ::-1]
         else:
@@ -164,4 +184,4 @@ def _best_above(mdp: Mdps, values: Values, subsidy: float) -> Values:
         if (active == values.active).all():
             return values
         values = evaluate(mdp, active, _TERMS)
-    raise LipjaxError("the Whittle index did not settle: the arm is too close to a tie to resolve")
+    raise _Cycling

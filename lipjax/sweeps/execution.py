@@ -4,6 +4,7 @@ A worker computes a cell for a while and hands back its result or a snapshot. On
 writes, so workers need no shared disk, and a worker's death costs at most that while.
 """
 
+import logging
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -198,7 +199,7 @@ def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterato
         dashboard_address=None,
         worker_dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        silence_logs="critical",
+        silence_logs=logging.CRITICAL,
     )
     with local, distributed.Client(local, set_as_default=False) as client:
         yield client

@@ -4,15 +4,15 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lipjax.bandit import Bandit
 from lipjax.engines import starts
+from lipjax.errors import LipjaxError
 from lipjax.meanfield import settling
-from lipjax.meanfield.verdict import STARTS, check_attractor, field_of, summary
+from lipjax.meanfield.verdict import STARTS, AttractorReport, check_attractor, field_of, summary
 from lipjax.models import random_arm
 from lipjax.policies import Policy
 from lipjax.policies.ranking import order_of
@@ -115,11 +115,20 @@ class SurveyCell:
 
     def run(self, saved: Snapshot | None) -> Work:
         yield from ()
-        bandits = [self.models] if isinstance(self.models, Bandit) else self.models
-        return cases([check_attractor(bandit, self.policy, seed=self.seed) for bandit in bandits])
+        if isinstance(self.models, Bandit):
+            return cases([check_attractor(self.models, self.policy, seed=self.seed)])
+        return cases([self._report(bandit) for bandit in self.models])
+
+    def _report(self, bandit: Bandit) -> AttractorReport:
+        """One random arm that cannot be solved is undecided, and costs the survey nothing else."""
+        try:
+            return check_attractor(bandit, self.policy, seed=self.seed)
+        except LipjaxError as error:
+            unknown = np.nan, None, None, np.nan, False, ()
+            return AttractorReport(bandit, self.policy, "undecided", str(error), *unknown)
 
 
-def cases(reports: list[Any]) -> xr.Dataset:
+def cases(reports: list[AttractorReport]) -> xr.Dataset:
     """Reports as the rows of a survey."""
     rows = [
         {"model": r.bandit.name, "arm": r.bandit.arms[0].name, "budget": r.bandit.budget}
