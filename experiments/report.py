@@ -1,4 +1,4 @@
-"""What all benchmarks share: how a time is taken, and how a comparison is printed."""
+"""How a time is taken, and how a table is printed."""
 
 import time
 

@@ -1,9 +1,10 @@
 """NumPy versions of the kernels, batched over seeds: what the benchmarks measure against.
 
-Each simulator returns the mean reward per arm at each step, [step, seed].
+Each simulator of a policy returns the mean reward per arm at each step, [step, seed].
 """
 
 import numpy as np
+from scipy import sparse
 
 from lipjax.engines import starts
 from lipjax.policies import relaxed
@@ -106,8 +107,6 @@ def ftva_arms(problem, seeds, steps):
 
 def lip_counts(problem, seeds, steps):
     """One batched `Generator.multinomial` call a step, over the non-zeros. For untied orders."""
-    from scipy import sparse
-
     bandit, rng = problem.bandit, np.random.default_rng(0)
     law = starts.law(problem.relaxation, "stationary")
     counts = starts.draw_counts(bandit, problem.n_arms, law, np.arange(seeds))
@@ -127,3 +126,35 @@ def lip_counts(problem, seeds, steps):
         earned[step] = visits @ rewards
         counts = (collect @ rng.multinomial(visits, probabilities).reshape(seeds, -1).T).T
     return earned
+
+
+def q_learning(problem, seeds, steps, hard):
+    """Algorithm 1, or 2 if `hard`, with a table for each arm of one type. Returns each seed's λ."""
+    rng, move, states, _ = _begin(problem, seeds)
+    rewards, size = problem.bandit.rewards.ravel(), 2 * problem.bandit.n_states
+    q, clocks = np.zeros(states.size * size), np.zeros(states.size * size, np.int32)
+    base = size * np.arange(states.size).reshape(states.shape)
+    offsets, subsidy = np.zeros(states.shape), np.zeros((seeds, 1))
+    for step in range(steps):
+        epsilon, here = (1 + step / 500) ** -0.9, base + 2 * states
+        index, draws = q.take(here + 1) - q.take(here), rng.random(states.shape, np.float32)
+        active = wanted = np.where(draws < epsilon, draws < epsilon / 2, index > 0)
+        if hard:
+            noise = rng.random(states.shape, np.float32)
+            score = np.where(rng.random((seeds, 1)) < epsilon, noise, index + 1e-9 * noise)
+            top = score.argpartition(-problem.n_active, axis=1)[:, -problem.n_active :]
+            active = np.zeros(states.shape, bool)
+            np.put_along_axis(active, top, True, axis=1)
+        entry = here + active
+        rows = entry - base
+        states = move(rng, rows)
+        there, old, visits = base + 2 * states, q.take(entry), clocks.take(entry)
+        target = (
+            rewards.take(rows) + subsidy * ~active + np.maximum(q.take(there), q.take(there + 1))
+        )
+        change = (1 + visits.astype(np.float32) / 4) ** np.float32(-0.65) * (target - offsets - old)
+        q[entry], clocks[entry] = old + change, visits + 1
+        offsets += change / size
+        excess = np.count_nonzero(wanted, axis=1, keepdims=True) - problem.n_active
+        subsidy += 0.03 / (1 + step / 500) * excess / problem.n_arms
+    return subsidy[:, 0]

@@ -7,7 +7,7 @@ import jax
 
 import lipjax as lj
 from experiments.benchmarks import baselines
-from experiments.benchmarks.timing import header, row, seconds
+from experiments.report import header, row, seconds
 from lipjax.engines.driver import Run
 from lipjax.policies import Problem, get
 from lipjax.sampling.philox import replicate_streams

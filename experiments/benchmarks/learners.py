@@ -1,0 +1,48 @@
+"""The learners' speed and memory: `python -m experiments.benchmarks.learners`."""
+
+from functools import partial
+
+import jax
+
+import lipjax as lj
+from experiments.benchmarks import baselines
+from experiments.report import header, row, seconds
+from lipjax.learning.driver import Training
+from lipjax.learning.settings import choose
+from lipjax.policies import Problem
+from lipjax.sampling.philox import replicate_streams
+
+
+def training(algorithm, problem):
+    streams = replicate_streams(0, "benchmark", 16)
+    return Training(algorithm, choose(algorithm, tables="arm"), problem, streams)
+
+
+def against_numpy():
+    header("4,096 arms × 16 seeds", "lipjax, million updates/s", "NumPy", "ratio", "target")
+    problem = Problem.of(lj.load("nonindexable"), 4096)
+    for algorithm, target in ("relaxed", 5), ("hard", 3):
+        ours = 4096 * 16 * 1000 / seconds(partial(training(algorithm, problem).advance, 1000))
+        runs = (
+            partial(baselines.q_learning, problem, k, 4000 // k, algorithm == "hard")
+            for k in (2, 4, 16)
+        )
+        theirs = 4096 * 4000 / min(map(seconds, runs))
+        row(f"`{algorithm}`", ours / 1e6, theirs / 1e6, ours / theirs, target)
+
+
+def against_whittle():
+    header(
+        "100 arms", "states", "`hard`, kB", "`whittle`, kB", "`hard`, µs a step", "`whittle`, µs"
+    )
+    for model in "cycle", "restart", "deadline":
+        problem = Problem.of(lj.load(model), 100)
+        runs = [training(algorithm, problem) for algorithm in ("hard", "whittle")]
+        sizes = [round(sum(x[0].nbytes for x in jax.tree.leaves(run.memory)) / 1e3) for run in runs]
+        times = [seconds(partial(run.advance, 1000), 1) * 1e3 / 16 for run in runs]
+        row(f"`{model}`", problem.bandit.arms[0].n_states, *sizes, *times)
+
+
+if __name__ == "__main__":
+    against_numpy()
+    against_whittle()

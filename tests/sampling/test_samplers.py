@@ -1,0 +1,163 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+from lipjax.sampling import binomial, flows, moves, philox, select
+from lipjax.sampling.alias import alias_table
+from tests.plain import fits
+
+pytestmark = pytest.mark.usefixtures("x64")
+STREAMS = philox.replicate_streams(0, "test", 200_000)
+draw_binomials = jax.jit(binomial.binomial)
+
+
+@pytest.mark.parametrize(
+    ("counter", "key", "expected"),
+    [  # the known answers of Random123 for philox2x32-10
+        ((0, 0), 0, 0xFF1DAE59_6CD10DF2),
+        ((0xFFFFFFFF, 0xFFFFFFFF), 0xFFFFFFFF, 0x2C3F628B_AB4FD7AD),
+        ((0x243F6A88, 0x85A308D3), 0x13198A2E, 0xDD7CE038_F62A4C12),
+    ],
+)
+def test_philox_known_answers(counter, key, expected):
+    assert int(philox.bits(np.uint64(key << 32 | counter[1]), np.uint64(counter[0]))) == expected
+
+
+def follows(draws, law):
+    """Goodness of fit in bins that reach out to both tails."""
+    tail = np.geomspace(3e-5, 0.5, 25)
+    edges = np.unique(law.ppf(np.concatenate([tail, 1 - tail])))
+    counts = np.bincount(edges.searchsorted(draws), minlength=len(edges) + 1)
+    low, high = law.support()
+    inside = low <= np.min(draws) and np.max(draws) <= high
+    return inside and fits(counts, np.diff(law.cdf(edges), prepend=0, append=1))
+
+
+@pytest.mark.parametrize("p", [0, 1e-9, 0.01, 0.3, 0.5, 0.97, 1])
+def test_binomial(p):
+    for n in 0, 1, 7, 19, 20, 21, 40, 333, 999, 1001, 10**6, 10**9, 10**12:
+        draws = np.asarray(draw_binomials(STREAMS, np.full((1, len(STREAMS)), n), np.float64(p)))[0]
+        assert (
+            (draws == n * p).all() if n == 0 or p in (0, 1) else follows(draws, stats.binom(n, p))
+        )
+
+
+def test_binomial_slots_are_independent_and_may_be_empty():
+    n = np.where(np.arange(70) % 3 == 0, 0, 10 ** (np.arange(70) % 5))
+    draws = np.asarray(
+        draw_binomials(STREAMS[:20_000], np.tile(n[:, None], 20_000), np.float64(0.2))
+    )
+    assert not draws[n == 0].any()
+    assert follows(draws.sum(axis=0), stats.binom(n.sum(), 0.2))
+
+
+@pytest.mark.parametrize(("n", "p"), [(20, 0.5), (10**4, 0.001), (10**9, 0.3), (10**9, 1e-8)])
+def test_rejection_uses_the_exact_mass_far_into_the_tails(n, p):
+    """Sampling cannot see tails of 1e-15, so the acceptance ratio itself is checked there."""
+    law, mode = stats.binom(n, p), np.floor((n + 1) * p)
+    k = np.unique(np.clip(np.round(n * p + law.std() * np.linspace(-8, 8, 400)), 0, n))
+    ratio = binomial.log_ratio_to_mode(k, np.full(len(k), float(n)), np.full(len(k), p))
+    np.testing.assert_allclose(ratio, np.log(law.pmf(k) / law.pmf(mode)), atol=1e-9)
+
+
+def test_tables():
+    p = np.array([0, 1e-9, 0.013, 0.5])
+    tables, sample = binomial.build_tables(p, 10**6), jax.jit(binomial.from_tables)
+    for n in 0, 1, 31, 128, 12_345, 10**6:
+        draws = np.asarray(sample(tables, STREAMS, np.full((4, len(STREAMS)), n), np.arange(4)))
+        assert not draws[0].any()
+        assert (
+            all(follows(draws[j], stats.binom(n, p[j])) for j in (1, 2, 3))
+            if n
+            else not draws.any()
+        )
+    assert binomial.build_tables(p, 10**9) is None
+
+
+def test_alias_tables_hold_their_laws():
+    weights = np.random.default_rng(0).dirichlet(np.full(37, 0.1), 50)
+    keep, alias = alias_table(weights)
+    rebuilt = keep + [np.bincount(a, 1 - k, 37) for a, k in zip(alias, keep, strict=True)]
+    np.testing.assert_allclose(rebuilt / 37, weights, atol=1e-15)
+
+
+@pytest.mark.parametrize("scale", [1, 1000, 10**8])
+def test_hypergeometric(scale):
+    counts, drawn, size = scale * np.array([3, 0, 5, 2]), 4 * scale, 50_000
+    arguments = STREAMS[:size], np.tile(counts[:, None], size), np.full(size, drawn)
+    draws = np.asarray(jax.jit(binomial.hypergeometric)(*arguments))
+    assert (draws.sum(axis=0) == drawn).all()
+    assert not draws[1].any()
+    for colours in [0], [2], [0, 3]:
+        own = counts[colours].sum()
+        # SciPy's exact quantiles take minutes at 1e9, where the law is normal to within 1e-4.
+        spread = np.sqrt(drawn * own / counts.sum() * (1 - own / counts.sum()) * 0.6)
+        exact = stats.hypergeom(counts.sum(), own, drawn)
+        assert follows(
+            draws[colours].sum(axis=0), exact if scale < 10**8 else stats.norm(0.4 * own, spread)
+        )
+
+
+@pytest.mark.parametrize("most", [300, 10**9])
+def test_flows_are_sums_of_multinomials(most):
+    wide = np.array([0.1, 0.2, 0.3, 0.15, 0.25])
+    rows = np.array(
+        [wide, [0, 1, 0, 0, 0], wide, *np.eye(5), np.eye(5)[0], [0, 0, 0, 1e-9, 1 - 1e-9]]
+    )
+    plan, visits = flows.build(sparse.csr_array(rows), most), np.zeros((10, 50_000), int)
+    assert plan.merged[2] == 0
+    visits[[0, 1, 2]] = [[most // 3], [7], [most // 2]]
+    moved = (
+        np.asarray(jax.jit(flows.flow)(plan, STREAMS[:50_000], visits)) - 7 * np.eye(5)[1][:, None]
+    )
+    for targets in [0], [1], [2], [3], [4], [0, 4], [1, 2]:
+        law = stats.binom(most // 3 + most // 2, wide[targets].sum())
+        assert follows(moved[targets].sum(axis=0), law)
+
+
+@pytest.mark.parametrize(
+    ("size", "width", "first"), [(3, 3, 0), (9, 2, 0), (9, 7, 0), (9, 7, 65_530)]
+)
+def test_moves_follow_their_rows(size, width, first):
+    rng, rows = np.random.default_rng(0), np.zeros((4, first + size))
+    for row in rows[:3]:
+        row[first + rng.choice(size, width, replace=False)] = rng.dirichlet(np.ones(width))
+    rows[3, -1] = 1
+    which, tables = np.arange(400_001, dtype=np.int32) % 4, moves.build(sparse.csr_array(rows))
+    moved = np.asarray(moves.move(tables, STREAMS[0], which, np.full_like(which, first)))
+    for j, row in enumerate(rows):
+        assert fits(np.bincount(moved[which == j], minlength=len(row)), row)
+
+
+@pytest.mark.parametrize("size", [5, 33, 1000, 5001])
+def test_selection_against_sorting(size):
+    rng = np.random.default_rng(size)
+    candidates, scores = (
+        rng.random(size) < 0.4,
+        rng.integers(-3, 4, size) * rng.choice([1, 0.5], size),
+    )
+    first, any_of, top = map(jax.jit, (select.first, select.any_of, select.top))
+    for count in 0, 1, size // 4, int(candidates.sum()), size:
+        assert (first(candidates, count) == candidates & (candidates.cumsum() <= count)).all()
+        chosen = np.asarray(any_of(STREAMS[count], candidates, count))
+        assert chosen.sum() == (chosen & candidates).sum() == min(count, candidates.sum())
+        best = scores[np.asarray(top(STREAMS[count], scores, count))]
+        assert sorted(best, reverse=True) == sorted(scores, reverse=True)[:count]
+    for bins in 6, 50:
+        index = rng.integers(bins, size=(3, size), dtype=np.int32)
+        found = jax.jit(jax.vmap(select.histogram, (0, None)), static_argnums=1)(index, bins)
+        assert (found == np.array([np.bincount(own, minlength=bins) for own in index])).all()
+
+
+def test_every_subset_is_equally_likely():
+    candidates = jnp.array([1, 0, 1, 1, 0, 1, 1], bool)
+    chosen = jax.jit(jax.vmap(lambda stream: select.any_of(stream, candidates, 2)))(
+        STREAMS[:50_000]
+    )
+    law = np.zeros(128)
+    law[[2**a + 2**b for a, b in itertools.combinations([0, 2, 3, 5, 6], 2)]] = 0.1
+    assert fits(np.bincount(np.asarray(chosen) @ 2 ** np.arange(7), minlength=128), law)
