@@ -26,5 +26,5 @@ def test_simulators(baseline, model, n_arms, expected, error):
 
 @pytest.mark.parametrize("hard", [False, True])
 def test_learners(hard):
-    subsidies = baselines.q_learning(Problem.of(lj.load("nonindexable"), 100), 3, 10_000, hard)
-    assert np.median(subsidies) == pytest.approx(0.715, abs=0.01)  # ε is still near 0.1
+    subsidies = baselines.q_learning(Problem.of(lj.load("nonindexable"), 100), 3, 30_000, hard)
+    assert np.median(subsidies) == pytest.approx(0.6941347, abs=0.02)

@@ -140,8 +140,8 @@ def _judge(
     if not converged or fixed is None:
         unsettled = np.count_nonzero(survey.fates != 0)
         return "undecided", (
-            f"After {survey.arrivals.max():,} steps, {unsettled:,} of {tried} had not reached the fixed "
-            f"point, and no cycle or second fixed point could be confirmed."
+            f"After {survey.arrivals.max():,} steps, {unsettled:,} of {tried} had not reached the "
+            f"fixed point, and no cycle or second fixed point could be confirmed."
         )
     if radius < 1 - 1e-9 and (len(levels) == 1 or certificate.contracts(field, levels)):
         return "supported", (

@@ -104,7 +104,9 @@ class _Batch:
             self.fail(cell, error)
 
     def run_on(self, client: Any, cells: list[Cell]) -> None:
-        waiting = require("distributed", "cluster", "running on a cluster").as_completed()
+        waiting = require("distributed", "cluster", "running on a cluster").as_completed(
+            loop=client.loop
+        )
         owners = {}
 
         def submit(cell: Cell, saved: Snapshot | None) -> None:
