@@ -103,6 +103,8 @@ def _advance(static: tuple[Learner, Settings], shared: Any, batch: Any) -> Any:
         means = reward / (last - first), n_active / (last - first) / len(states)
         return states, memory, Stretch(*learner.estimate(settings, task, memory), *means)
 
+    if len(batch[0]) == 1:  # without a batch axis, gathers and scatters need no second index
+        return jax.tree.map(lambda x: x[None], one_seed(*jax.tree.map(lambda x: x[0], batch)))
     return jax.vmap(one_seed)(*batch)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 from lipjax.errors import LipjaxError, unknown, whole
+from lipjax.sampling.fusion import stored
 
 Schedule = Callable[[Any], Any]
 ALGORITHMS = ("relaxed", "hard", "dqn", "restart", "whittle", "model")
@@ -29,7 +30,7 @@ class PowerDecay:
 
     def __call__(self, count: Any) -> Any:
         slowing = jnp.log(1 + jnp.asarray(count, jnp.float32) / np.float32(self.delay))
-        return np.float32(self.first) * jnp.exp(np.float32(-self.power) * slowing)
+        return np.float32(self.first) * jnp.exp(stored(np.float32(-self.power) * slowing))
 
 
 def paper_subsidy_step(count: Any) -> Any:

@@ -37,8 +37,9 @@ class Dual(NamedTuple):
         return cls(jnp.float64(0), jnp.float64(0), jnp.float64(0))
 
     def observe(self, time: Array, rewards: Array) -> "Dual":
-        """Recent steps weigh more, so the moments forget how the arms started."""
-        weight = 2 / (time + 2.0)
+        """Recent steps weigh more, so the moments forget how the arms started. They only set a
+        scale, so a sample of the arms will do."""
+        weight, rewards = 2 / (time + 2.0), rewards[:256]
         mean = self.mean + weight * (rewards.mean() - self.mean)
         variance = self.variance + weight * (((rewards - mean) ** 2).mean() - self.variance)
         return Dual(self.subsidy, mean, variance)

@@ -45,10 +45,10 @@ def layout(settings: Settings, bandit: Bandit, types: np.ndarray) -> Layout:
     return Layout(*(jnp.asarray(part, jnp.int32) for part in parts))
 
 
-def init(task: Task, *trailing: int) -> Tables:
+def init(settings: Settings, task: Task, *trailing: int) -> Tables:
     entries, count = 2 * len(task.known.states), len(task.known.sizes)
     zeros = jnp.zeros((entries, *trailing)), jnp.zeros((count, *trailing))
-    return Tables(*zeros, jnp.zeros(entries, jnp.int64))
+    return Tables(*zeros, jnp.zeros(entries, jnp.int32 if settings.tables == "arm" else jnp.int64))
 
 
 def q_values(task: Task, tables: Tables, states: Array) -> tuple[Array, Array]:
@@ -67,20 +67,20 @@ def update(
     """
     known: Layout = task.known
     entry = stored(2 * (step.states + known.shift) + step.active)
-    target = earned + jnp.maximum(*q_values(task, tables, step.moved))
+    target = earned + jnp.maximum(*stored(q_values(task, tables, step.moved)))
     if settings.tables == "arm":
         old, visits = stored((gather(tables.q, entry), gather(tables.clocks, entry)))
         size = per_slot(stored(settings.q_step(visits)), old)
-        change = stored(size * (stored(target) - tables.offset - old))
+        change = stored(size * (target - tables.offset - old))
         once: dict[str, Any] = {
             "unique_indices": True,
             "mode": "promise_in_bounds",
             "wrap_negative_indices": False,
         }
         return Tables(
-            tables.q.at[entry].set(old + change, **once),
+            tables.q.at[entry].add(change, **once),
             tables.offset + change / per_slot(2 * known.sizes, change),
-            tables.clocks.at[entry].set(visits + 1, **once),
+            tables.clocks.at[entry].add(1, **once),
         )
     hits = add_up(jnp.ones_like(entry), entry, len(tables.q))
     mean = add_up(target, entry, len(tables.q)) / per_slot(jnp.maximum(hits, 1), tables.q)

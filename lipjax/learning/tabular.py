@@ -5,11 +5,11 @@ exactly M arms, and moves λ by the *virtual* actions that `relaxed` would have 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
-from lipjax.learning import tables
+from lipjax.learning import columns, tables
 from lipjax.learning.interface import Learner, Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import Dual, earned, epsilon_greedy, epsilon_top
@@ -21,25 +21,31 @@ class Memory(NamedTuple):
     dual: Dual
 
 
+def _kind(settings: Settings, task: Task) -> Any:
+    return columns if columns.suits(settings, task) else tables
+
+
 def init(settings: Settings, task: Task, stream: Array) -> Memory:
-    return Memory(tables.init(task), Dual.start())
+    return Memory(_kind(settings, task).init(settings, task), Dual.start())
 
 
-def _index(task: Task, memory: Memory, states: Array) -> Array:
-    passive, active = tables.q_values(task, memory.tables, states)
+def _index(settings: Settings, task: Task, memory: Memory, states: Array) -> Array:
+    passive, active = _kind(settings, task).q_values(task, memory.tables, states)
     return stored(active - passive)
 
 
 def act_relaxed(
     settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, states: Array
 ) -> Array:
-    return epsilon_greedy(stream, settings.epsilon(time), _index(task, memory, states))
+    return epsilon_greedy(stream, settings.epsilon(time), _index(settings, task, memory, states))
 
 
 def act_hard(
     settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, states: Array
 ) -> Array:
-    return epsilon_top(stream, settings.epsilon(time), _index(task, memory, states), task.n_active)
+    return epsilon_top(
+        stream, settings.epsilon(time), _index(settings, task, memory, states), task.n_active
+    )
 
 
 def update(
@@ -56,12 +62,14 @@ def update(
     )
     dual = memory.dual.observe(time, step.rewards)
     rewards = earned(settings, task, dual, dual.subsidy, step.rewards, step.active)
-    learned = tables.update(settings, task, memory.tables, step, rewards)
+    learned = _kind(settings, task).update(settings, task, memory.tables, step, rewards)
     return Memory(learned, dual.step(settings, task, time, wanted))
 
 
 def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:
     q = memory.tables.q
+    if columns.suits(settings, task):
+        q = columns.end_to_end(task, q)
     return memory.dual.subsidy, tables.mean_by_state(task, q[1::2] - q[0::2])
 
 

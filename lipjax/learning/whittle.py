@@ -28,7 +28,7 @@ def _local(task: Task, states: Array) -> Array:
 
 
 def init(settings: Settings, task: Task, stream: Array) -> Memory:
-    empty = tables.init(task, task.valid.shape[1])
+    empty = tables.init(settings, task, task.valid.shape[1])
     return Memory(empty, jnp.zeros_like(empty.offset), Dual.start())
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lipjax as lj
-from lipjax.learning import dqn, model
+from lipjax.learning import columns, dqn, model
 from lipjax.learning.driver import Training
 from lipjax.learning.interface import Transition
 from lipjax.learning.settings import choose
@@ -29,6 +29,7 @@ class Step:
     """A learner after `TIME` steps, its next transition, and its memory after that."""
 
     def __init__(self, algorithm, bandit, time=TIME, **changes):
+        self.algorithm = algorithm
         self.settings, self.bandit = choose(algorithm, **PLAIN | changes), bandit
         run = Training(algorithm, self.settings, Problem.of(bandit, N), replicate_streams(0, "", 1))
         run.advance(time)
@@ -56,6 +57,8 @@ class Step:
 
     def split(self, values):
         """[table][state, action, ...]."""
+        if self.algorithm != "whittle" and columns.suits(self.settings, self.task):
+            values = columns.end_to_end(self.task, values)
         edges = np.cumsum(self.task.known.sizes)[:-1]
         return np.split(np.array(values).reshape(-1, 2, *values.shape[1:]), edges)
 
@@ -74,10 +77,11 @@ class Step:
         return new
 
 
-@pytest.mark.parametrize("tables", ["arm", "type"])
+@pytest.mark.parametrize(("tables", "size"), [("arm", 3), ("arm", 5), ("type", 3)])
 @pytest.mark.parametrize("algorithm", ["relaxed", "hard"])
-def test_tabular(algorithm, tables):
-    step = Step(algorithm, plain.mixed(), tables=tables, q_step=rate, subsidy_step=0.013)
+def test_tabular(algorithm, tables, size):
+    bandit = lj.Bandit([lj.models.random_arm(2, 1), lj.models.random_arm(size, 2)], 0.4)
+    step = Step(algorithm, bandit, tables=tables, q_step=rate, subsidy_step=0.013)
     old, subsidy = step.split(step.before.tables.q), step.before.dual.subsidy
     index = np.array([old[k][x, 1] - old[k][x, 0] for k, x, *_ in step.arms])
     assert index.all()
@@ -85,7 +89,9 @@ def test_tabular(algorithm, tables):
         assert sorted(index[step.seen.active]) == sorted(index)[-step.n_active :]
     else:
         assert (step.seen.active == (index > 0)).all()
-    np.testing.assert_allclose(step.after.tables.q, np.concatenate(step.rvi([subsidy] * N)).ravel())
+    np.testing.assert_allclose(
+        np.concatenate(step.split(step.after.tables.q)), np.concatenate(step.rvi([subsidy] * N))
+    )
     assert step.after.dual.subsidy == pytest.approx(
         subsidy + 0.013 * ((index > 0).sum() - step.n_active)
     )
