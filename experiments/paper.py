@@ -24,9 +24,11 @@ def learned(out, bandit, algorithm, n_arms, **options):
 
 def restart(out):
     bandit = lj.load("restart")
-    figure, (left, right) = panels(2)
-    result = learned(out, bandit, "restart", 100, preset="paper")
-    lj.plot.learning(result, "subsidy", left)
+    figure, (left, middle, right) = panels(3)
+    printed = learned(out, bandit, "restart", 100, preset="paper")
+    lj.plot.learning(printed, "subsidy", left, label="ε = 0.01, as printed")
+    result = learned(out, bandit, "restart", 100)
+    lj.plot.learning(result, "subsidy", middle, label="ε decaying")
     (p, w), subsidies = restart_parameters(bandit), np.linspace(2, 30, 2000)[:, None]
     gains = restart_form.gain(p, w, subsidies, restart_form.threshold(p, w, subsidies))
     dual = gains @ bandit.shares - (1 - bandit.budget) * subsidies[:, 0]
@@ -69,6 +71,7 @@ def nonindexable(out):
     for number, algorithm in (3, "relaxed"), (4, "hard"):
         figure, ax = curves(learned(out, bandit, algorithm, 100, **options))
         lj.plot.learning(rival, "reward", ax, label="learned Whittle index")
+        ax.set_ylim(0.2, 0.22)
         save(figure, out, f"{number}-nonindexable-{algorithm}")
 
 

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import signal
 import subprocess
 import sys
@@ -16,17 +15,13 @@ SWEEP = "sweep nonindexable --n 10,200,3000 --engine auto --steps 300000 --seeds
 LEARN = "learn nonindexable --algorithm relaxed --steps 40000 --seeds 3 --json"
 
 
-def start(command, out=None, preexec_fn=None, **variables):
-    arguments = [
-        sys.executable,
-        "-m",
-        "lipjax",
-        *command.split(),
-        *(["--out", str(out)] if out else []),
-    ]
+def start(command, out=None, setup=None, **variables):
+    """`setup` is a line of Python that the process runs first."""
+    launch = ["-c", f"{setup}; from lipjax.cli import main; main()"] if setup else ["-m", "lipjax"]
+    arguments = [sys.executable, *launch, *command.split(), *(["--out", str(out)] if out else [])]
     environment = os.environ | {"LIPJAX_CHECKPOINT_SECONDS": "0.05"} | variables
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    return subprocess.Popen(arguments, env=environment, preexec_fn=preexec_fn, **pipes)
+    return subprocess.Popen(arguments, env=environment, **pipes)
 
 
 def result_of(process):
@@ -70,7 +65,7 @@ def test_four_devices_give_the_same_numbers(undisturbed):
 def test_an_interrupted_sweep_resumes(tmp_path, undisturbed, cli, signal_, code):
     # A shell that runs the tests in the background hands SIGINT down as ignored.
     process = start(
-        SWEEP, tmp_path, lambda: signal.signal(signal.SIGINT, signal.default_int_handler)
+        SWEEP, tmp_path, "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     )
     wait_for(process, lambda: midway(tmp_path))
     process.send_signal(signal_)
@@ -128,8 +123,8 @@ def test_two_runs_can_share_a_folder(tmp_path, undisturbed):
 def test_a_full_or_unwritable_disk_leaves_earlier_results_whole(tmp_path, cli):
     cli("sweep", "cycle", "--n", 5, "--out", tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
-    limit = resource.RLIMIT_FSIZE, (4096, 4096)
-    process = start("sweep cycle --n 5,6", tmp_path, lambda: resource.setrlimit(*limit))
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
+    process = start("sweep cycle --n 5,6", tmp_path, limit)
     _, err = process.communicate(timeout=120)
     assert (process.returncode, "Traceback" in err) == (1, False)
     assert "error: cannot write" in err
