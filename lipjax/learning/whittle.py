@@ -52,7 +52,12 @@ def update(
     # of a rare state would run away on it.
     fresh = (learned.clocks > memory.tables.clocks).reshape(-1, 2).any(axis=1)
     change = settings.subsidy_step(time) * advantage * fresh
-    return Memory(learned, subsidies.at[task.known.tables, k].add(change), moments)
+    # A state never seen takes its table's highest subsidy. At 0 it could be passed over for good.
+    owner, seen = task.known.tables, learned.clocks.reshape(-1, 2).any(axis=1)
+    moved = subsidies[owner, k] + change
+    highest = jnp.full(len(subsidies), -jnp.inf).at[owner].max(jnp.where(seen, moved, -jnp.inf))
+    moved = jnp.where(seen | jnp.isinf(highest[owner]), moved, highest[owner])
+    return Memory(learned, subsidies.at[owner, k].set(moved), moments)
 
 
 def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:

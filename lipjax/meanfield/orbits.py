@@ -29,7 +29,7 @@ def starting_points(field: Field, count: int, seed: int) -> np.ndarray:
     if np.log(sizes).sum() <= math.log(most):
         corners = np.array(list(itertools.product(*map(range, sizes))))
     else:
-        aligned = np.minimum(np.arange(min(sizes.max(), most))[:, None], sizes - 1)
+        aligned = np.minimum(np.arange(min(int(sizes.max()), most))[:, None], sizes - 1)
         corners = np.vstack([aligned, rng.integers(sizes, size=(most - len(aligned), len(sizes)))])
     vertices = np.zeros((len(corners), field.size))
     np.put_along_axis(vertices, field.firsts + corners, 1, axis=1)

@@ -132,9 +132,12 @@ class LearnCell:
         limit = 20 * (
             np.ptp(rewards) + np.abs(relaxation.flat_index).max() + abs(relaxation.subsidy)
         )
+        if self.algorithm == "whittle":  # it has no subsidy, so its index is judged, if one exists
+            exact, weights = self._exact_index(problem), relaxation.flat_occupation.sum(axis=1)
+            near = np.abs(index - exact) @ weights <= 3 * OFF * max(np.abs(exact) @ weights, spread)
+            judged = np.where(near, "converged", "off") if np.isfinite(exact).all() else "finished"
+            return np.where(np.abs(index) @ weights <= limit, judged, "diverged")
         diverged = ~(np.abs(index).max(axis=1) <= limit)
-        if self.algorithm == "whittle":  # it has no subsidy to judge
-            return np.where(diverged, "diverged", "finished")
         miss = np.abs(subsidy - np.clip(subsidy, *relaxation.subsidy_range))
         near = miss <= OFF * max(abs(relaxation.subsidy), spread)
         return np.where(diverged | ~(miss <= limit), "diverged", np.where(near, "converged", "off"))
@@ -144,10 +147,9 @@ class LearnCell:
         if count := np.count_nonzero(status == "diverged"):
             notes.append(f"{count} of {self.seeds} seeds diverged. Use smaller step sizes")
         if (off := subsidy[status == "off"]).size:
-            notes.append(
-                f"{off.size} of {self.seeds} seeds settled away from λ* = {exact:.4g}, "
-                f"between {off.min():.4g} and {off.max():.4g}"
-            )
+            goal = f"λ* = {exact:.4g}, between {off.min():.4g} and {off.max():.4g}"
+            goal = "the Whittle index" if self.algorithm == "whittle" else goal
+            notes.append(f"{off.size} of {self.seeds} seeds settled away from {goal}")
         return [f"{self.algorithm}: {note}" for note in notes]
 
     def _trials(self, problem: Problem, index: np.ndarray) -> tuple[np.ndarray, float]:

@@ -39,6 +39,7 @@ def test_dqn(model, n_arms, least):
 def test_whittle():
     result = lj.learn(lj.load("cycle"), "whittle", seeds=4)
     assert np.abs(result["index"] - [0.374016, 0.181994, -0.021157]).max() < 0.02
+    assert (result.status == "converged").all()
 
 
 def test_the_model_learner_finds_what_algorithm_2_misses():
