@@ -84,6 +84,7 @@ N = np.array([100, 300, 1000, 3000, 10_000])
     ("gaps", "law", "rate"),
     [
         (0.1 * np.exp(-N / 1500) / np.sqrt(N), "exponential", 1 / 1500),
+        ([4.256e-3, 1.645e-3, 3.550e-4, 2.844e-5, 5.27e-8], "exponential", 7.4e-4),
         (0.1 / np.sqrt(N), "power", 0.5),
         (0.01 + 0.1 / N, "plateau", 0.01),
         ([2.3e-3, 8.47e-4, 1.846e-4, 3.18e-5, 5.29e-6], "undetermined", np.nan),
