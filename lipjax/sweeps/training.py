@@ -43,7 +43,8 @@ def default_steps(algorithm: str, bandit: Bandit, n_arms: int) -> int:
     if algorithm == "dqn":
         return 40_000
     if algorithm == "whittle":
-        return int(np.clip(round(4e8 / n_arms / np.diff(bandit.offsets).max(), -3), 5000, 50_000))
+        affordable = 4e8 / n_arms / np.diff(bandit.offsets).max()
+        return int(round(np.clip(affordable, 5000, max(2e6 / n_arms, 50_000)), -3))
     least = 15_000 if algorithm in ("model", "restart") else 50_000
     return int(np.clip(round(1e7 / n_arms, -3), least, 4 * least))
 
