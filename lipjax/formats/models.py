@@ -54,7 +54,8 @@ def load(
             raise LipjaxError(
                 "it gives no budget. Set the share of active arms, as in --budget 0.3"
             )
-        return Bandit(**({"name": path.stem} | found | given))
+        arguments: dict[str, Any] = {"name": path.stem, **found, **given}
+        return Bandit(**arguments)
 
 
 def call_with(function: Any, name: str, parameters: dict[str, Any]) -> Any:

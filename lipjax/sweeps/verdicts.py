@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -145,7 +145,7 @@ def plan_survey(models: list[Bandit | RandomArms], policies: list[Policy], seed:
             parts.append(model)
             continue
         for first in range(0, len(model.seeds), _CHUNK):
-            parts.append(RandomArms(**vars(model) | {"seeds": model.seeds[first : first + _CHUNK]}))
+            parts.append(replace(model, seeds=model.seeds[first : first + _CHUNK]))
     names = sorted({model.name for model in models})
     record = about("attractor", None, seed, {"policies": [policy.name for policy in policies]})
     cells: list[Cell] = [SurveyCell(part, policy, seed) for part in parts for policy in policies]
