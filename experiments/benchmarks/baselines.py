@@ -134,7 +134,7 @@ def q_learning(problem, seeds, steps, hard):
     rewards, size = problem.bandit.rewards.ravel(), 2 * problem.bandit.n_states
     q, clocks = np.zeros(states.size * size), np.zeros(states.size * size, np.int32)
     base = size * np.arange(states.size).reshape(states.shape)
-    offsets, subsidy = np.zeros(states.shape), np.zeros((seeds, 1))
+    offsets, subsidy, spread = np.zeros(states.shape), np.zeros((seeds, 1)), float(rewards.std())
     for step in range(steps):
         epsilon, here = (1 + step / 500) ** -0.9, base + 2 * states
         index, draws = q.take(here + 1) - q.take(here), rng.random(states.shape, np.float32)
@@ -152,7 +152,9 @@ def q_learning(problem, seeds, steps, hard):
         target = (
             rewards.take(rows) + subsidy * ~active + np.maximum(q.take(there), q.take(there + 1))
         )
-        change = (1 + visits.astype(np.float32) / 4) ** np.float32(-0.65) * (target - offsets - old)
+        seen = visits.astype(np.float32)
+        target += spread / np.sqrt(1 + seen)
+        change = (1 + seen / 4) ** np.float32(-0.65) * (target - offsets - old)
         q[entry], clocks[entry] = old + change, visits + 1
         offsets += change / size
         excess = np.count_nonzero(wanted, axis=1, keepdims=True) - problem.n_active

@@ -11,6 +11,7 @@ from jax import Array
 
 from lipjax.learning.interface import Task, Transition
 from lipjax.learning.settings import Settings
+from lipjax.learning.shared import novelty
 from lipjax.learning.tables import Tables
 from lipjax.sampling.fusion import stored
 from lipjax.sampling.moves import FEW_STATES
@@ -40,13 +41,13 @@ def q_values(task: Task, tables: Tables, states: Array) -> tuple[Array, Array]:
 
 
 def update(
-    settings: Settings, task: Task, tables: Tables, step: Transition, earned: Array
+    settings: Settings, task: Task, tables: Tables, step: Transition, earned: Array, unit: Array
 ) -> Tables:
     row = stored(2 * _local(task, step.states) + step.active)
-    error = earned + jnp.maximum(*q_values(task, tables, step.moved)) - tables.offset
-    change = stored(
-        stored(settings.q_step(_pick(tables.clocks, row))) * (error - _pick(tables.q, row))
-    )
+    visits = _pick(tables.clocks, row)
+    target = earned + unit * novelty(settings, visits) - tables.offset
+    target += jnp.maximum(*q_values(task, tables, step.moved))
+    change = stored(stored(settings.q_step(visits)) * (target - _pick(tables.q, row)))
     hit = row == jnp.arange(len(tables.q), dtype=jnp.int32)[:, None]
     offset = tables.offset + change / (2 * task.known.sizes)
     return Tables(tables.q + jnp.where(hit, change, 0), offset, tables.clocks + hit)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from lipjax.bandit import Bandit
 from lipjax.learning.interface import Learner, Task, Transition
 from lipjax.learning.settings import Settings
-from lipjax.learning.shared import Dual, earned, epsilon_greedy
+from lipjax.learning.shared import Dual, earned, epsilon_greedy, novelty
 from lipjax.sampling import philox
 from lipjax.sampling.select import add_up
 
@@ -38,6 +38,7 @@ class Memory(NamedTuple):
     target: Array  # [flat state]
     buffer: Transition  # each [buffer_size]
     subsidies: Array  # [buffer_size]: λ at the time
+    visits: Array  # [flat state, action]
     dual: Dual
 
 
@@ -48,6 +49,9 @@ def prepare(settings: Settings, bandit: Bandit, types: np.ndarray) -> Array:
     padded = np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in own])
     inputs = np.column_stack([padded, bandit.type_of])
     if settings.normalise_targets:
+        # Logarithms spread out the low end of a long range, where an age or a queue mostly is.
+        ranks = [np.unique(column, return_inverse=True)[1] for column in padded.T]
+        inputs = np.column_stack([inputs, *(np.log1p(rank) for rank in ranks if rank.max() > 1)])
         spread = np.ptp(inputs, axis=0)
         inputs = 4 * (inputs - inputs.mean(axis=0)) / np.where(spread > 0, spread, 1)
     return jnp.asarray(inputs, jnp.float32)
@@ -63,18 +67,30 @@ def _unit(settings: Settings, dual: Dual) -> Array:
     return jnp.where(usable, jnp.sqrt(dual.variance), 1)
 
 
-def _target(settings: Settings, task: Task, weights: Any) -> Array:
+def _target(settings: Settings, task: Task, weights: Any, visits: Array) -> Array:
+    """max Q − f(Q), where f(Q) is the mean over a type's entries.
+
+    With normalised targets they weigh by their visits. The network only extrapolates to states
+    that no arm reaches, and a plain mean would carry its drift there into every target.
+    """
     q = q_values(settings, weights, task.known)
-    offset = add_up(q.mean(axis=1), task.type_of, len(task.counts)) / jnp.diff(task.offsets)
-    return q.max(axis=1) - offset[task.type_of].astype(jnp.float32)
+    weight = visits + 1e-9 if settings.normalise_targets else jnp.ones(visits.shape)
+    total, mass = (
+        add_up(part.sum(axis=1), task.type_of, len(task.counts)) for part in (weight * q, weight)
+    )
+    return q.max(axis=1) - (total / mass)[task.type_of].astype(jnp.float32)
 
 
 def init(settings: Settings, task: Task, stream: Array) -> Memory:
     weights = Network(settings.hidden).init(philox.as_key(stream), task.known[:1])
     kinds = jnp.int32, bool, jnp.float64, jnp.int32
     buffer = Transition(*(jnp.zeros(settings.buffer_size, kind) for kind in kinds))
-    optimiser, target = optax.scale_by_adam().init(weights), _target(settings, task, weights)
-    return Memory(weights, optimiser, target, buffer, jnp.zeros(settings.buffer_size), Dual.start())
+    subsidies, visits = jnp.zeros(settings.buffer_size), jnp.zeros((len(task.known), 2), jnp.int64)
+    optimiser, target = (
+        optax.scale_by_adam().init(weights),
+        _target(settings, task, weights, visits),
+    )
+    return Memory(weights, optimiser, target, buffer, subsidies, visits, Dual.start())
 
 
 def act(
@@ -93,6 +109,7 @@ def train(settings: Settings, task: Task, time: Array, memory: Memory, chosen: A
     subsidy = dual.subsidy if settings.normalise_targets else memory.subsidies[chosen]
     rewards = earned(settings, task, dual, subsidy, batch.rewards, batch.active)
     target = (rewards / _unit(settings, dual)).astype(jnp.float32) + memory.target[batch.moved]
+    target += novelty(settings, memory.visits[batch.states, batch.active.astype(jnp.int32)])
 
     def loss(weights: Any) -> Array:
         q = q_values(settings, weights, task.known[batch.states])
@@ -116,6 +133,7 @@ def update(
     memory = memory._replace(
         buffer=jax.tree.map(lambda old, new: old.at[slots].set(new[arms]), memory.buffer, step),
         subsidies=memory.subsidies.at[slots].set(memory.dual.subsidy),
+        visits=memory.visits.at[step.states[arms], step.active[arms].astype(jnp.int32)].add(1),
         dual=memory.dual.observe(time, step.rewards),
     )
 
@@ -126,7 +144,9 @@ def update(
 
     memory = lax.fori_loop(0, n_arms if settings.train_per_arm else 1, one_batch, memory)
     due = (time + 1) % settings.target_every == 0
-    target = lax.cond(due, lambda: _target(settings, task, memory.weights), lambda: memory.target)
+    target = lax.cond(
+        due, lambda: _target(settings, task, memory.weights, memory.visits), lambda: memory.target
+    )
     return memory._replace(target=target, dual=memory.dual.step(settings, task, time, step.active))
 
 

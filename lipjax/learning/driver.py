@@ -59,7 +59,7 @@ def state_bytes(algorithm: str, settings: Settings, bandit: Bandit, n_arms: int)
     slots = int(sizes @ bandit.type_counts(n_arms) if settings.tables == "arm" else sizes.sum())
     widths = np.array([largest + 1, *settings.hidden, 2])
     own = {
-        "whittle": 16 * (slots + n_arms) * (largest + 1),
+        "whittle": 16 * (slots + 2 * n_arms) * (largest + 1),
         "model": 64 * len(sizes) * largest**2,
         "dqn": 25 * settings.buffer_size + 12 * int(widths[1:] @ widths[:-1]),
     }

@@ -52,6 +52,7 @@ class Settings:
     # Targets have the mean reward taken off, which shifts Q by a constant. The DQN also scales
     # its inputs and targets, and puts the current λ in the target, not the stored one.
     normalise_targets: bool = True
+    bonus: float = 1.0  # targets gain bonus/√(1 + ν) times the rewards' spread
     estimate_p: bool = False  # restart: learn each p from the probes
     hidden: tuple[int, ...] = (64, 64)
     learning_rate: Schedule = PowerDecay(2e-3, 5000, 1.0)
@@ -62,7 +63,7 @@ class Settings:
 
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "dqn": {"subsidy_step": PowerDecay(0.003, 5000, 0.8), "epsilon": PowerDecay(1.0, 1000, 1.2)},
+    "dqn": {"subsidy_step": PowerDecay(0.005, 5000, 0.8), "epsilon": PowerDecay(1.0, 1000, 1.2)},
     "restart": {"epsilon": PowerDecay(0.01, 100, 1.0), "subsidy_step": PowerDecay(0.2, 200, 0.8)},
     "whittle": {"epsilon": PowerDecay(1.0, 1000, 0.7), "subsidy_step": PowerDecay(0.01, 1000, 0.8)},
 }
@@ -70,6 +71,7 @@ _PAPER_TABLES = {
     "tables": "arm",
     "epsilon": optax.exponential_decay(1.0, 1, 0.99, end_value=0.01),
     "normalise_targets": False,
+    "bonus": 0.0,
 }
 _PAPER: dict[str, dict[str, Any]] = {
     "relaxed": _PAPER_TABLES,
@@ -81,6 +83,7 @@ _PAPER: dict[str, dict[str, Any]] = {
         "subsidy_step": paper_subsidy_step,
         "normalise_step": False,
         "normalise_targets": False,
+        "bonus": 0.0,
         "hidden": (512, 256, 128),
         "learning_rate": PowerDecay(1e-5),
         "batch_size": 32,
@@ -91,7 +94,7 @@ _PAPER: dict[str, dict[str, Any]] = {
 }
 
 
-def choose(algorithm: str, preset: str = "default", **changes: Any) -> Settings:
+def choose(algorithm: str, preset: str = "default", n_arms: int = 100, **changes: Any) -> Settings:
     """The preset's settings for an algorithm, with `changes`."""
     if algorithm not in ALGORITHMS:
         raise unknown("algorithm", algorithm, ALGORITHMS)
@@ -99,7 +102,11 @@ def choose(algorithm: str, preset: str = "default", **changes: Any) -> Settings:
         raise unknown("preset", preset, PRESETS)
     if preset == "paper" and algorithm not in _PAPER:
         raise LipjaxError(f"the paper has no algorithm {algorithm!r}, so it has no preset for it")
-    base = _DEFAULTS.get(algorithm, {}) | (_PAPER[algorithm] if preset == "paper" else {})
+    base: dict[str, Any] = {"epsilon": Settings.epsilon} | _DEFAULTS.get(algorithm, {})
+    if algorithm in ("relaxed", "hard", "whittle"):  # few arms must explore for longer
+        slower = round(base["epsilon"].power * min(n_arms / 100, 1) ** 0.25, 3)
+        base["epsilon"] = replace(base["epsilon"], power=slower)
+    base |= _PAPER[algorithm] if preset == "paper" else {}
     settings = replace(Settings(**base), **{key: _checked(key, changes[key]) for key in changes})
     if settings.tables == "arm" and algorithm in ("dqn", "model"):
         raise LipjaxError(f"{algorithm!r} pools the arms of a type, so its tables cannot be 'arm'")
@@ -123,6 +130,14 @@ def _checked(name: str, value: Any) -> Any:
     elif isinstance(default, bool):
         if not isinstance(value, bool):
             raise LipjaxError(f"{name} must be true or false, not {value!r}")
+    elif isinstance(default, float):
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, numbers.Real)
+            or not 0 <= float(value) < np.inf
+        ):
+            raise LipjaxError(f"{name} must be a number from 0 up, not {value!r}")
+        return float(value)
     elif isinstance(default, tuple):
         return tuple(whole("a layer's width", width, 1) for width in np.atleast_1d(value).tolist())
     else:

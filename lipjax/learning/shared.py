@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lipjax.learning.interface import Task
 from lipjax.learning.settings import Settings
@@ -44,6 +44,12 @@ class Dual(NamedTuple):
         variance = self.variance + weight * (((rewards - mean) ** 2).mean() - self.variance)
         return Dual(self.subsidy, mean, variance)
 
+    @property
+    def unit(self) -> Array:
+        """The rewards' spread. While they have all been equal it is a speck: enough to steer by,
+        and nothing beside the first real difference."""
+        return jnp.sqrt(self.variance) + 1e-30
+
     def step(self, settings: Settings, task: Task, time: Array, wanted: Array) -> "Dual":
         """Too many arms wanting to act raise the subsidy for resting.
 
@@ -56,6 +62,14 @@ class Dual(NamedTuple):
             room = jnp.maximum(1 - settings.epsilon(time) / 2 / jnp.minimum(budget, 1 - budget), 0)
             excess *= room * (spread + jnp.minimum(jnp.abs(self.subsidy), 5 * spread)) / len(wanted)
         return self._replace(subsidy=self.subsidy + settings.subsidy_step(time) * excess)
+
+
+def novelty(settings: Settings, visits: Array) -> Array:
+    """The bonus for an entry with so few visits, in units of the rewards' spread.
+
+    It flows back through Q like a reward, and so leads the arms to states many steps away.
+    """
+    return settings.bonus * lax.rsqrt(1 + visits.astype(jnp.float32))
 
 
 def earned(

@@ -13,6 +13,7 @@ from jax import Array
 from lipjax.bandit import Bandit
 from lipjax.learning.interface import Task, Transition
 from lipjax.learning.settings import Settings
+from lipjax.learning.shared import novelty
 from lipjax.sampling.binomial import per_slot
 from lipjax.sampling.fusion import stored
 from lipjax.sampling.select import add_up, gather
@@ -58,37 +59,51 @@ def q_values(task: Task, tables: Tables, states: Array) -> tuple[Array, Array]:
 
 
 def update(
-    settings: Settings, task: Task, tables: Tables, step: Transition, earned: Array
+    settings: Settings, task: Task, tables: Tables, step: Transition, earned: Array, unit: Array
 ) -> Tables:
-    """Q(x,u) += a(ν)·(earned + max Q(x′,·) − f(Q) − Q(x,u)), for every arm.
+    """Q(x,u) += a(ν)·(earned + unit·novelty(ν) + max Q(x′,·) − f(Q) − Q(x,u)), for every arm.
 
     When n arms hit one entry, it moves towards their mean target as far as n single steps would
     take it, 1 − (1 − a)ⁿ, but at most half way. Adding their n steps up would overshoot.
+    The work goes arm by arm or entry by entry, whichever are fewer.
     """
     known: Layout = task.known
     entry = stored(2 * (step.states + known.shift) + step.active)
     target = earned + jnp.maximum(*stored(q_values(task, tables, step.moved)))
+
+    def change(old: Array, visits: Array, hits: Array | None, target: Array) -> Array:
+        size = stored(settings.q_step(visits))
+        if hits is not None:
+            size = size.astype(jnp.float64)
+            size = jnp.minimum(1 - (1 - size) ** hits, jnp.maximum(size, 0.5))
+        bonus = unit * per_slot(novelty(settings, visits), old)
+        return stored(per_slot(size, old) * (target + bonus - old))
+
     if settings.tables == "arm":
         old, visits = stored((gather(tables.q, entry), gather(tables.clocks, entry)))
-        size = per_slot(stored(settings.q_step(visits)), old)
-        change = stored(size * (target - tables.offset - old))
+        moves = change(old, visits, None, target - tables.offset)
         once: dict[str, Any] = {
             "unique_indices": True,
             "mode": "promise_in_bounds",
             "wrap_negative_indices": False,
         }
         return Tables(
-            tables.q.at[entry].add(change, **once),
-            tables.offset + change / per_slot(2 * known.sizes, change),
+            tables.q.at[entry].add(moves, **once),
+            tables.offset + moves / per_slot(2 * known.sizes, moves),
             tables.clocks.at[entry].add(1, **once),
         )
     hits = add_up(jnp.ones_like(entry), entry, len(tables.q))
-    mean = add_up(target, entry, len(tables.q)) / per_slot(jnp.maximum(hits, 1), tables.q)
-    single = settings.q_step(tables.clocks).astype(jnp.float64)
-    size = jnp.minimum(1 - (1 - single) ** hits, jnp.maximum(single, 0.5))
-    owner = known.tables.repeat(2)
-    q = tables.q + per_slot(size, mean) * (mean - gather(tables.offset, owner) - tables.q)
-    offset = add_up(q, owner, len(known.sizes)) / per_slot(2 * known.sizes, q)
+    if len(entry) < len(tables.q):
+        old, visits, own = stored([gather(x, entry) for x in (tables.q, tables.clocks, hits)])
+        owner, target = known.owner, target - gather(tables.offset, known.owner)
+        moves = change(old, visits, own, target) / per_slot(own, old)
+        q = tables.q.at[entry].add(moves)
+    else:
+        owner = known.tables.repeat(2)
+        mean = add_up(target, entry, len(hits)) / per_slot(jnp.maximum(hits, 1), target)
+        moves = change(tables.q, tables.clocks, hits, mean - gather(tables.offset, owner))
+        q = tables.q + moves
+    offset = tables.offset + add_up(moves, owner, len(known.sizes)) / per_slot(2 * known.sizes, q)
     return Tables(q, offset, tables.clocks + hits)
 
 

@@ -62,7 +62,7 @@ def update(
     )
     dual = memory.dual.observe(time, step.rewards)
     rewards = earned(settings, task, dual, dual.subsidy, step.rewards, step.active)
-    learned = _kind(settings, task).update(settings, task, memory.tables, step, rewards)
+    learned = _kind(settings, task).update(settings, task, memory.tables, step, rewards, dual.unit)
     return Memory(learned, dual.step(settings, task, time, wanted))
 
 

@@ -20,6 +20,7 @@ from lipjax.sampling.select import gather
 class Memory(NamedTuple):
     tables: tables.Tables  # with a trailing axis of reference states
     subsidies: Array  # [table, reference state]
+    sightings: Array  # likewise: the steps in which the state was seen, which clock its subsidy
     moments: Dual
 
 
@@ -29,7 +30,8 @@ def _local(task: Task, states: Array) -> Array:
 
 def init(settings: Settings, task: Task, stream: Array) -> Memory:
     empty = tables.init(settings, task, task.valid.shape[1])
-    return Memory(empty, jnp.zeros_like(empty.offset), Dual.start())
+    shape = empty.offset.shape
+    return Memory(empty, jnp.zeros(shape), jnp.zeros(shape, jnp.int64), Dual.start())
 
 
 def act(
@@ -45,19 +47,20 @@ def update(
     moments, subsidies = memory.moments.observe(time, step.rewards), memory.subsidies
     own = gather(subsidies, task.known.owner)
     rewards = earned(settings, task, moments, own, step.rewards[:, None], step.active[:, None])
-    learned = tables.update(settings, task, memory.tables, step, rewards)
-    entry, k = 2 * jnp.arange(len(task.known.states)), _local(task, task.known.states)
+    learned = tables.update(settings, task, memory.tables, step, rewards, moments.unit)
+    sizes, k = task.known.sizes[:, None], jnp.arange(subsidies.shape[1])
+    # The entries of a type's padding stand in for its last state, and are never seen.
+    entry = 2 * (sizes.cumsum(axis=0) - sizes + jnp.minimum(k, sizes - 1))
     advantage = learned.q[entry + 1, k] - learned.q[entry, k]
     # λ_k moves only when state k was just seen. Otherwise its advantage is stale, and the subsidy
     # of a rare state would run away on it.
-    fresh = (learned.clocks > memory.tables.clocks).reshape(-1, 2).any(axis=1)
-    change = settings.subsidy_step(time) * advantage * fresh
+    sightings = memory.sightings.at[task.known.owner, _local(task, step.states)].add(1)
+    fresh = sightings > memory.sightings
+    moved = subsidies + settings.subsidy_step(memory.sightings) * advantage * fresh
     # A state never seen takes its table's highest subsidy. At 0 it could be passed over for good.
-    owner, seen = task.known.tables, learned.clocks.reshape(-1, 2).any(axis=1)
-    moved = subsidies[owner, k] + change
-    highest = jnp.full(len(subsidies), -jnp.inf).at[owner].max(jnp.where(seen, moved, -jnp.inf))
-    moved = jnp.where(seen | jnp.isinf(highest[owner]), moved, highest[owner])
-    return Memory(learned, subsidies.at[owner, k].set(moved), moments)
+    highest = moved.max(axis=1, where=sightings > 0, initial=-jnp.inf, keepdims=True)
+    moved = jnp.where(sightings > 0, moved, jnp.where(jnp.isinf(highest), 0, highest))
+    return Memory(learned, moved, memory.sightings + fresh, moments)
 
 
 def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:

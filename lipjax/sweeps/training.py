@@ -45,8 +45,8 @@ def default_steps(algorithm: str, bandit: Bandit, n_arms: int) -> int:
     if algorithm == "whittle":
         affordable = 4e8 / n_arms / np.diff(bandit.offsets).max()
         return int(round(np.clip(affordable, 5000, max(2e6 / n_arms, 50_000)), -3))
-    least = 15_000 if algorithm in ("model", "restart") else 50_000
-    return int(np.clip(round(1e7 / n_arms, -3), least, 4 * least))
+    limits = (15_000, 60_000) if algorithm in ("model", "restart") else (50_000, 400_000)
+    return int(np.clip(round(1e7 / n_arms, -3), *limits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,8 +184,8 @@ def plan_learning(
     preset: str = "default",
     **changes: Any,
 ) -> Plan:
-    settings = presets.choose(algorithm, preset, **changes)
     n_arms = whole("the number of arms N", n_arms, 2, costs.MAX_SIMULATED_ARMS)
+    settings = presets.choose(algorithm, preset, n_arms, **changes)
     problem_of(bandit, n_arms)
     if bandit.at_most:
         raise LipjaxError("the learners need a budget of exactly M, not at most M")

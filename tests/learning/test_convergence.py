@@ -42,6 +42,11 @@ def test_whittle():
     assert (result.status == "converged").all()
 
 
+def test_five_arms_find_a_reward_that_is_a_whole_lap_away():
+    result = lj.learn(lj.load("conveyor"), "relaxed", 5, seeds=3)
+    assert abs(result.subsidy + 0.025).max() < 0.005
+
+
 def test_the_model_learner_finds_what_algorithm_2_misses():
     bandit = lj.load("nonindexable", 0.4)
     assert miss(lj.learn(bandit, "model", seeds=4)) < 0.02
@@ -96,6 +101,7 @@ def test_the_papers_preset():
     [
         ({"algorithm": "restart"}, "not a source of the restart model"),
         ({"algorithm": "hrad"}, "Did you mean 'hard'"),
+        ({"bonus": -1}, "bonus must be a number from 0 up"),
         ({"epsilonn": 0.1}, "Did you mean 'epsilon'"),
         ({"tables": "arm", "n_arms": 10**9}, "needs about .* GB"),
     ],

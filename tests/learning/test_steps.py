@@ -1,5 +1,6 @@
 """One step of each learner, from a memory that is not fresh, against a plain loop."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -18,6 +19,7 @@ from tests import plain
 
 pytestmark = pytest.mark.usefixtures("x64")
 N, STREAM, TIME = 12, np.uint64(7), 60
+FLOAT32 = 2e-8  # a bonus of about 0.1 is rounded to float32
 PLAIN = {"epsilon": 0, "subsidy_step": 0.01, "normalise_step": False, "normalise_targets": False}
 
 
@@ -66,10 +68,10 @@ class Step:
         """Every table after the RVI update, given each one's subsidy."""
         old, clocks = self.split(self.before.tables.q), self.split(self.before.tables.clocks)
         new, errors = [q.copy() for q in old], {}
+        spread = np.sqrt(self.after[-1].variance)
         for k, x, u, reward, y in self.arms:
-            target = (
-                reward + (1 - u) * subsidies[k] + old[k][y].max(axis=0) - old[k].mean(axis=(0, 1))
-            )
+            target = reward + (1 - u) * subsidies[k] + spread / np.sqrt(1 + clocks[k][x, u])
+            target += old[k][y].max(axis=0) - old[k].mean(axis=(0, 1))
             errors.setdefault((k, x, u), []).append(target - old[k][x, u])
         for (k, x, u), own in errors.items():
             size = min(1 - (1 - rate(clocks[k][x, u])) ** len(own), 0.5)
@@ -77,7 +79,7 @@ class Step:
         return new
 
 
-@pytest.mark.parametrize(("tables", "size"), [("arm", 3), ("arm", 5), ("type", 3)])
+@pytest.mark.parametrize(("tables", "size"), [("arm", 3), ("arm", 5), ("type", 3), ("type", 5)])
 @pytest.mark.parametrize("algorithm", ["relaxed", "hard"])
 def test_tabular(algorithm, tables, size):
     bandit = lj.Bandit([lj.models.random_arm(2, 1), lj.models.random_arm(size, 2)], 0.4)
@@ -89,8 +91,9 @@ def test_tabular(algorithm, tables, size):
         assert sorted(index[step.seen.active]) == sorted(index)[-step.n_active :]
     else:
         assert (step.seen.active == (index > 0)).all()
+    new = step.rvi([subsidy] * N)
     np.testing.assert_allclose(
-        np.concatenate(step.split(step.after.tables.q)), np.concatenate(step.rvi([subsidy] * N))
+        np.concatenate(step.split(step.after.tables.q)), np.concatenate(new), atol=FLOAT32
     )
     assert step.after.dual.subsidy == pytest.approx(
         subsidy + 0.013 * ((index > 0).sum() - step.n_active)
@@ -99,15 +102,20 @@ def test_tabular(algorithm, tables, size):
 
 @pytest.mark.parametrize("tables", ["arm", "type"])
 def test_whittle(tables):
-    step = Step("whittle", plain.mixed(), tables=tables, q_step=rate)
-    subsidies = np.array(step.before.subsidies)
+    step = Step("whittle", plain.mixed(), tables=tables, q_step=rate, subsidy_step=rate)
+    subsidies, sightings = np.array(step.before.subsidies), np.array(step.before.sightings)
     index = np.array([subsidies[k, x] for k, x, *_ in step.arms])
     assert sorted(index[step.seen.active]) == sorted(index)[-step.n_active :]
     new = step.rvi(subsidies)
     for k, x in {(k, x) for k, x, *_ in step.arms}:
-        subsidies[k, x] += 0.01 * (new[k][x, 1, x] - new[k][x, 0, x])
-    np.testing.assert_allclose(step.after.tables.q, np.concatenate(new).reshape(-1, 3))
+        subsidies[k, x] += rate(sightings[k, x]) * (new[k][x, 1, x] - new[k][x, 0, x])
+        sightings[k, x] += 1
+    for own, seen in zip(subsidies, sightings > 0, strict=True):
+        own[~seen] = own[seen].max()
+    q = np.concatenate(new).reshape(-1, 3)
+    np.testing.assert_allclose(step.after.tables.q, q, atol=FLOAT32)
     np.testing.assert_allclose(step.after.subsidies, subsidies, rtol=1e-6)
+    np.testing.assert_array_equal(step.after.sightings, sightings)
 
 
 def test_restart():
@@ -166,12 +174,21 @@ def test_dqn():
     q = forward(step.after.weights, slice(None))[1]
     target = np.concatenate([own.max(axis=1) - own.mean() for own in (q[:2], q[2:])])
     np.testing.assert_allclose(step.after.target, target, atol=1e-5)
+    visits = np.array(memory.visits)
+    np.add.at(visits, (step.seen.states, 1 * step.seen.active), 1)
+    np.testing.assert_array_equal(step.after.visits, visits)
+    weighing = replace(step.settings, normalise_targets=True)
+    after = jax.jit(partial(dqn.update, weighing))(step.task, STREAM, TIME, memory, step.seen)
+    q = forward(after.weights, slice(None))[1]
+    means = [np.average(q[own], weights=visits[own]) for own in ([0, 1], [2, 3, 4])]
+    np.testing.assert_allclose(after.target, q.max(axis=1) - np.repeat(means, [2, 3]), atol=1e-5)
 
     chosen, gradients = np.arange(0, 400, 13), [0, 0, 0, 0]
     for j in chosen:
         x, u, reward, y = (column[j] for column in memory.buffer)
         hidden, q = forward(memory.weights, x)
-        error = q[int(u)] - (reward + (not u) * memory.subsidies[j] + memory.target[y])
+        bonus = 1 / np.sqrt(1 + memory.visits[x, int(u)])
+        error = q[int(u)] - (reward + (not u) * memory.subsidies[j] + bonus + memory.target[y])
         outer = 2 * error * np.eye(2)[int(u)] / len(chosen)
         inner = layers(memory.weights)[2] @ outer * (hidden > 0)
         parts = np.outer(inputs[x], inner), inner, np.outer(hidden, outer), outer
