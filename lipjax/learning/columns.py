@@ -44,7 +44,7 @@ def update(
     settings: Settings, task: Task, tables: Tables, step: Transition, earned: Array, unit: Array
 ) -> Tables:
     row = stored(2 * _local(task, step.states) + step.active)
-    visits = _pick(tables.clocks, row)
+    visits = stored(_pick(tables.clocks, row))
     target = earned + unit * novelty(settings, visits) - tables.offset
     target += jnp.maximum(*q_values(task, tables, step.moved))
     change = stored(stored(settings.q_step(visits)) * (target - _pick(tables.q, row)))
