@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from scipy.special import stdtrit
 
@@ -51,8 +52,14 @@ def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         )
     drawn = ((result.gap > 0) | (result.gap_upper > 0)).any()
     ax.set(xlabel="number of arms, N", ylabel="bound − reward, per arm and step")
-    ax.set_xlim(result.n_arms.min().item() / 1.4, result.n_arms.max().item() * 1.4)
+    least, most = result.n_arms.min().item(), result.n_arms.max().item()
+    ax.set_xlim(least / 1.4, most * 1.4)
     ax.set(xscale="log", yscale="log" if drawn else "linear")
+    if most < 100 * least:  # Matplotlib would label the minor ticks, and the labels collide
+        multiples = (1, 2, 5) if most > 4 * least else (1, 1.5, 2, 3, 5, 7)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=multiples))
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     ax.set_title(
         style.title(result.attrs["model"], result.attrs["budget"], result.attrs["at_most"])
     )

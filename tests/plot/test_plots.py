@@ -33,6 +33,17 @@ def test_gaps_bounds_and_limits(ax):
     assert alone.containers[0].lines[0].get_color() == ax.containers[2].lines[0].get_color()
 
 
+@pytest.mark.parametrize("sizes", [[30], [20, 500]])
+def test_a_short_range_of_n_gets_labels_that_do_not_collide(ax, sizes):
+    lj.plot.gap(lj.sweep(lj.load("cycle"), "lip", sizes, steps=100, mean_field=False), ax=ax)
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_xlim()
+    labels = [t for t in ax.get_xticklabels(which="both") if low <= t.get_position()[0] <= high]
+    boxes = [label.get_window_extent() for label in labels if label.get_text()]
+    assert boxes
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_labels_stay_text():
     (arm,) = lj.load("cycle").arms
     odd = lj.Arm(arm.transitions, arm.rewards, states=["$x^$", "[red]", "=1+1"])
