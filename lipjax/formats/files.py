@@ -55,11 +55,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         if encoding or re.search(rb"[\x81\x8d\x8f\x90\x9d]", data):
             raise LipjaxError(
                 f"line {line}: this is not {encoding or 'UTF-8 or Windows-1252'} text. "
-                f"Name its encoding with --encoding"
+                f"Save it as UTF-8. A model or a table can also be read with --encoding"
             ) from None
         warn(
             f"{path}, line {line}: not UTF-8, so it was read as Windows-1252. If labels look "
-            f"wrong, name the code page, as in --encoding cp1250"
+            f"wrong, save it as UTF-8, or read a model or a table with, say, --encoding cp1250"
         )
         text = data.decode("cp1252")
     return text.lstrip("\ufeff").rstrip("\x1a\x00")
