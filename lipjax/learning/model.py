@@ -16,6 +16,7 @@ from lipjax.bandit import Bandit
 from lipjax.learning.interface import Learner, Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import epsilon_top
+from lipjax.sampling.fusion import solve_each
 
 PRIOR = 1e-3  # imagined visits to each row
 GROWTH = 1.25  # of the time between solves
@@ -74,7 +75,7 @@ def solve(task: Task, counts: Array, reward_sums: Array) -> tuple[Array, Array]:
         """The dual's line under a policy, and the advantage of acting, as pairs in (1, λ)."""
         chain = jnp.where(active[..., None], p[:, :, 1], p[:, :, 0])
         earned = jnp.stack([jnp.where(active, r[..., 1], r[..., 0]), ~active], axis=-1)
-        values = jnp.linalg.solve(jnp.eye(size) - chain + jnp.eye(size)[0], earned)
+        values = solve_each(jnp.eye(size) - chain + jnp.eye(size)[0], earned)
         now = jnp.stack([r[..., 1] - r[..., 0], -jnp.ones(active.shape)], axis=-1)
         line = shares @ values[:, 0] - jnp.array([0, resting])
         return line, now + (p[:, :, 1] - p[:, :, 0]) @ values

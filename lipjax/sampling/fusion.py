@@ -9,6 +9,9 @@ from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import sequential_vmap
 
 T = TypeVar("T")
 
@@ -16,6 +19,17 @@ T = TypeVar("T")
 def stored(values: T) -> T:
     """The same values, computed in a loop of their own."""
     return jax.lax.optimization_barrier(values)
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """`jnp.linalg.solve` over a leading axis. A CPU takes one matrix at a time, also under `vmap`.
+
+    There a batched LAPACK call waits for XLA's thread pool from inside it, so with such a call on
+    every core none would ever end.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    one = sequential_vmap(jnp.linalg.solve) if on_cpu else jnp.linalg.solve
+    return jax.vmap(one)(matrices, right)
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -150,3 +150,15 @@ def test_peak_memory(command, gigabytes):
     ).stdout
     assert "below resolution" in out
     assert int(out.split()[-1]) * (1 if sys.platform == "darwin" else 1024) < gigabytes * 1e9
+
+
+def test_linear_solves_on_every_core_do_not_deadlock():
+    script = (
+        "import lipjax as lj; from lipjax.engines.devices import cores; "
+        "from lipjax.learning import driver, settings; "
+        "problem = lj.policies.Problem.of(lj.load('restart'), 5); "
+        "streams = lj.sampling.philox.replicate_streams(0, '', 4 * cores()); "
+        "run = driver.Training('model', settings.choose('model'), problem, streams); "
+        "assert run.advance(100).subsidy.all()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
