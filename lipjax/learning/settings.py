@@ -76,7 +76,8 @@ _PAPER_TABLES = {
 _PAPER: dict[str, dict[str, Any]] = {
     "relaxed": _PAPER_TABLES,
     "hard": _PAPER_TABLES,
-    "whittle": _PAPER_TABLES,
+    # The paper prints no β for it. So little exploration needs a slower one than our default.
+    "whittle": _PAPER_TABLES | {"subsidy_step": PowerDecay(0.003, 300, 0.8)},
     "restart": {"epsilon": PowerDecay(0.01)},
     "dqn": {
         "epsilon": optax.exponential_decay(1.0, 1, 0.9995, end_value=0.01),

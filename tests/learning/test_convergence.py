@@ -36,8 +36,9 @@ def test_dqn(model, n_arms, least):
     assert lj.learn(lj.load(model), "dqn", n_arms, seeds=1).reward.median() >= least
 
 
-def test_whittle():
-    result = lj.learn(lj.load("cycle"), "whittle", seeds=4)
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_whittle(preset):
+    result = lj.learn(lj.load("cycle"), "whittle", seeds=4, preset=preset)
     assert np.abs(result["index"] - [0.374016, 0.181994, -0.021157]).max() < 0.02
     assert (result.status == "converged").all()
 
