@@ -18,6 +18,7 @@ CASES = [  # model, budget, algorithm, N, tables
     ),
     *(("nonindexable", 0.4, algorithm, 100, "type") for algorithm in ("relaxed", "hard", "model")),
     *(("restart", None, algorithm, 100, "type") for algorithm in ("restart", "relaxed", "hard")),
+    ("restart", None, "hard", 100, "arm"),
     ("deadline", None, "dqn", 5, "type"),
     ("deadline-mixed", None, "dqn", 20, "type"),
     ("cycle", None, "whittle", 100, "type"),

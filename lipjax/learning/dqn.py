@@ -86,10 +86,8 @@ def init(settings: Settings, task: Task, stream: Array) -> Memory:
     kinds = jnp.int32, bool, jnp.float64, jnp.int32
     buffer = Transition(*(jnp.zeros(settings.buffer_size, kind) for kind in kinds))
     subsidies, visits = jnp.zeros(settings.buffer_size), jnp.zeros((len(task.known), 2), jnp.int64)
-    optimiser, target = (
-        optax.scale_by_adam().init(weights),
-        _target(settings, task, weights, visits),
-    )
+    optimiser = optax.scale_by_adam().init(weights)
+    target = _target(settings, task, weights, visits)
     return Memory(weights, optimiser, target, buffer, subsidies, visits, Dual.start())
 
 

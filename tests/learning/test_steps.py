@@ -68,9 +68,9 @@ class Step:
         """Every table after the RVI update, given each one's subsidy."""
         old, clocks = self.split(self.before.tables.q), self.split(self.before.tables.clocks)
         new, errors = [q.copy() for q in old], {}
-        spread = np.sqrt(self.after[-1].variance)
+        bonus = self.settings.bonus * np.sqrt(self.after[-1].variance)
         for k, x, u, reward, y in self.arms:
-            target = reward + (1 - u) * subsidies[k] + spread / np.sqrt(1 + clocks[k][x, u])
+            target = reward + (1 - u) * subsidies[k] + bonus / np.sqrt(1 + clocks[k][x, u])
             target += old[k][y].max(axis=0) - old[k].mean(axis=(0, 1))
             errors.setdefault((k, x, u), []).append(target - old[k][x, u])
         for (k, x, u), own in errors.items():
@@ -80,10 +80,10 @@ class Step:
 
 
 @pytest.mark.parametrize(("tables", "size"), [("arm", 3), ("arm", 5), ("type", 3), ("type", 5)])
-@pytest.mark.parametrize("algorithm", ["relaxed", "hard"])
-def test_tabular(algorithm, tables, size):
+@pytest.mark.parametrize(("algorithm", "bonus"), [("relaxed", 0), ("hard", 0), ("hard", 1)])
+def test_tabular(algorithm, bonus, tables, size):
     bandit = lj.Bandit([lj.models.random_arm(2, 1), lj.models.random_arm(size, 2)], 0.4)
-    step = Step(algorithm, bandit, tables=tables, q_step=rate, subsidy_step=0.013)
+    step = Step(algorithm, bandit, tables=tables, q_step=rate, subsidy_step=0.013, bonus=bonus)
     old, subsidy = step.split(step.before.tables.q), step.before.dual.subsidy
     index = np.array([old[k][x, 1] - old[k][x, 0] for k, x, *_ in step.arms])
     assert index.all()
@@ -93,16 +93,18 @@ def test_tabular(algorithm, tables, size):
         assert (step.seen.active == (index > 0)).all()
     new = step.rvi([subsidy] * N)
     np.testing.assert_allclose(
-        np.concatenate(step.split(step.after.tables.q)), np.concatenate(new), atol=FLOAT32
+        np.concatenate(step.split(step.after.tables.q)), np.concatenate(new), atol=bonus * FLOAT32
     )
     assert step.after.dual.subsidy == pytest.approx(
         subsidy + 0.013 * ((index > 0).sum() - step.n_active)
     )
 
 
-@pytest.mark.parametrize("tables", ["arm", "type"])
-def test_whittle(tables):
-    step = Step("whittle", plain.mixed(), tables=tables, q_step=rate, subsidy_step=rate)
+@pytest.mark.parametrize(("tables", "bonus"), [("arm", 0), ("type", 0), ("type", 1)])
+def test_whittle(tables, bonus):
+    step = Step(
+        "whittle", plain.mixed(), tables=tables, q_step=rate, subsidy_step=rate, bonus=bonus
+    )
     subsidies, sightings = np.array(step.before.subsidies), np.array(step.before.sightings)
     index = np.array([subsidies[k, x] for k, x, *_ in step.arms])
     assert sorted(index[step.seen.active]) == sorted(index)[-step.n_active :]
@@ -113,7 +115,7 @@ def test_whittle(tables):
     for own, seen in zip(subsidies, sightings > 0, strict=True):
         own[~seen] = own[seen].max()
     q = np.concatenate(new).reshape(-1, 3)
-    np.testing.assert_allclose(step.after.tables.q, q, atol=FLOAT32)
+    np.testing.assert_allclose(step.after.tables.q, q, atol=bonus * FLOAT32)
     np.testing.assert_allclose(step.after.subsidies, subsidies, rtol=1e-6)
     np.testing.assert_array_equal(step.after.sightings, sightings)
 
