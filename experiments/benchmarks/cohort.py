@@ -34,13 +34,13 @@ def measure(folder, command):
 
 
 if __name__ == "__main__":
-    header("arms", "`schedule`", "`sweep --no-mean-field`", "`attractor`")
+    header("arms", "`schedule`", "`sweep`", "`attractor`")
     for count in 10_000, 30_000, 100_000:
         with tempfile.TemporaryDirectory() as folder:
             write(Path(folder), count)
             commands = (
                 f"schedule model.csv states.csv --active {count // 10} --json",
-                f"sweep model.csv --budget 0.1 --n {count} --no-mean-field",
+                f"sweep model.csv --budget 0.1 --n {count}",
                 "attractor model.csv --budget 0.1",
             )
             row(f"{count:,}", *(measure(folder, command) for command in commands))

@@ -7,8 +7,10 @@ import re
 import unicodedata
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -123,7 +125,9 @@ def collect(
     rows: Iterable[tuple[int, list[str]]], header: list[str], places: dict[str, int], unit: str
 ) -> Table:
     """Columns by `places`. Each distinct text is kept once, so large files take little memory."""
-    seen: dict[str, dict[str, int]] = {name: {} for name in places}
+    seen: dict[str, dict[str, int]] = {
+        name: defaultdict(itertools.count().__next__) for name in places
+    }
     codes: dict[str, list[np.ndarray]] = {name: [] for name in places}
     lines, width, rows = [], len(header), iter(rows)
     while chunk := list(itertools.islice(rows, 512)):
@@ -133,13 +137,13 @@ def collect(
             if row != header and "".join(row).strip()
         ]
         lines.append(np.array([line for line, _ in kept], np.int64))
+        body = [row for _, row in kept]
         for name, place in places.items():
-            known = seen[name]
-            own = [known.setdefault(row[place].strip(), len(known)) for _, row in kept]
-            codes[name].append(np.array(own, np.int32))
+            own = map(seen[name].__getitem__, map(itemgetter(place), body))
+            codes[name].append(np.fromiter(own, np.int32, len(body)))
     if not any(map(len, lines)):
         raise LipjaxError("the table has a header but no rows")
-    columns = {name: _tidy(np.concatenate(codes[name]), seen.pop(name)) for name in places}
+    columns = {name: _tidy(np.concatenate(codes[name]), [*seen.pop(name)]) for name in places}
     return Table(columns, np.concatenate(lines), unit, {"."})
 
 
@@ -148,9 +152,12 @@ def canonical(label: str) -> str:
     return label if label.isascii() else unicodedata.normalize("NFC", label)
 
 
-def _tidy(codes: np.ndarray, texts: Iterable[str]) -> Column:
+def _tidy(codes: np.ndarray, texts: list[str]) -> Column:
+    tidy = [canonical(cells.unescape(text.strip())) for text in texts]
+    if tidy == texts:
+        return Column(codes, texts)
     merged: dict[str, int] = {}
-    new = [merged.setdefault(canonical(cells.unescape(text)), len(merged)) for text in texts]
+    new = [merged.setdefault(text, len(merged)) for text in tidy]
     return Column(np.array(new)[codes], list(merged))
 
 
