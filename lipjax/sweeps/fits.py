@@ -55,7 +55,7 @@ def _best(
     slope, level = line(np.log(x), np.log(y), error)
     if slope < -0.2:
         score("power", -slope, level + slope * np.log(at))
-    for power in np.linspace(0, 1.5, 76):  # an exponential comes with a power of N in front
+    for power in np.linspace(0, 1.5, 76).tolist():  # an exponential has a power of N in front
         slope, level = line(x, np.log(y) + power * np.log(x), error)
         if slope < -1:
             score("exponential", -slope / top, level + slope * at - power * np.log(at))
