@@ -11,10 +11,10 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from lipjax import models, plot, policies
     from lipjax.bandit import Arm, Bandit
+    from lipjax.cohorts import schedule
     from lipjax.errors import LipjaxError, LipjaxWarning
     from lipjax.formats import load, save
     from lipjax.meanfield import check_attractor
-    from lipjax.policies import schedule
     from lipjax.solve import relax, whittle_index
     from lipjax.sweeps import learn, run_study, simulate, sweep
 
@@ -29,7 +29,7 @@ _HOMES = {
     "relax": "solve",
     "run_study": "sweeps",
     "save": "formats",
-    "schedule": "policies",
+    "schedule": "cohorts",
     "simulate": "sweeps",
     "sweep": "sweeps",
     "whittle_index": "solve",

@@ -48,7 +48,7 @@ def counted_step(policy: Policy, model: Model, key: Array, state: State) -> tupl
     interchangeable. Taking the first of them leaves the law of the counts unchanged.
     """
     order = model.policy
-    if not isinstance(policy.prepare, ranking.Ranker) or order.has_ties:
+    if policy.order is None or order.has_ties:
         state, rows = step(policy, model, key, state)
         return state, select.histogram(rows, model.moves.n_rows)
     counts = select.histogram(state.states, len(order.levels))

@@ -10,9 +10,9 @@ from lipjax.bandit import Bandit
 from lipjax.engines import devices, exact
 from lipjax.errors import LipjaxError
 from lipjax.policies import Policy, Problem, planning
-from lipjax.policies.ranking import Ranker
 from lipjax.sampling.flows import distinct_rows
 from lipjax.sampling.moves import FEW_STATES
+from lipjax.solve import orders
 
 ENGINES = ("auto", "arms", "counts", "exact")
 MAX_SIMULATED_ARMS = 2**30
@@ -23,8 +23,8 @@ def step_costs(policy: Policy, problem: Problem) -> dict[str, float]:
     """The cost of one step of one replicate, on each simulating engine that can run the policy."""
     bandit, n_arms, size = problem.bandit, problem.n_arms, problem.bandit.n_states
     tied, per_arm, planned = 0, 6, 0
-    if isinstance(policy.prepare, Ranker):
-        order = policy.prepare.order(problem.relaxation)
+    if policy.order is not None:
+        order = orders.order_of(policy, problem.relaxation)
         tied = int(np.bincount(order.levels).max()) if order.has_ties else 0
         per_arm = 10 if tied else 2 if size <= FEW_STATES else 6
     elif policy.allocate is planning.allocate:
@@ -42,8 +42,8 @@ def step_costs(policy: Policy, problem: Problem) -> dict[str, float]:
 
 def choose(policy: Policy, problem: Problem) -> str:
     """The cheapest engine that can run this cell."""
-    if isinstance(policy.prepare, Ranker):
-        has_ties = policy.prepare.order(problem.relaxation).has_ties
+    if policy.order is not None:
+        has_ties = orders.order_of(policy, problem.relaxation).has_ties
         if exact.cost(problem.bandit, problem.n_arms, has_ties) < _START_UP:
             return "exact"
     return simulator(policy, problem)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from lipjax.policies.interface import Params, Policy, Problem
-from lipjax.policies.ranking import Ranker
 from lipjax.sampling import flows, philox
 
 
@@ -36,7 +35,7 @@ def step(policy: Policy, model: Model, key: Array, counts: Array) -> tuple[Array
     """
     allocate, stream = policy.allocate, philox.as_stream(key)
     assert allocate is not None
-    if counts.ndim > 1 and not isinstance(policy.prepare, Ranker):
+    if counts.ndim > 1 and policy.order is None:
         allocate = jax.vmap(allocate, (None, 0, 1), 1)
     active = allocate(model.policy, philox.as_key(philox.branch(stream, 1 << 16)), counts)
     visits = jnp.stack([counts - active, active], axis=1).reshape(-1, *counts.shape[1:])

@@ -11,7 +11,6 @@ from jax import Array, lax
 from lipjax.engines import arms, costs, counts, devices, losses, packed, starts
 from lipjax.errors import LipjaxError
 from lipjax.policies import Policy, Problem
-from lipjax.policies.ranking import Ranker
 from lipjax.sampling import philox
 from lipjax.sampling.fusion import stored
 
@@ -71,7 +70,7 @@ def _advance(kernel: Kernel, shared: Any, batch: Any) -> Any:
         active = seen[:, 1::2].sum(axis=1)
         lost = ((seen > 0) & watch.lossy).any(axis=1) | (active < watch.enough)
         broken = (active < watch.fewest) | (active > watch.most)
-        if not isinstance(kernel.policy.prepare, Ranker):
+        if kernel.policy.order is None:
             broken |= (seen < 0).any(axis=1)
         new = lost & (time >= quiet_from)
         quiet_from = jnp.where(new, time + watch.window, quiet_from)
@@ -122,8 +121,7 @@ class Run:
         module: Any = counts if engine == "counts" else arms
         if engine == "arms" and not shown and packed.suits(policy, problem):
             module = packed
-        ranker: Any = Ranker(_no_order) if isinstance(policy.prepare, Ranker) else None
-        bare = policy._replace(name="", prepare=ranker)
+        bare = policy._replace(name="", prepare=_no_order, order=policy.order and _no_order)
         step = module.step if shown or module is counts else module.counted_step
         self.kernel = Kernel(bare, module.init, step)
         enough = n_active if losses.by_slot(problem) > 0 else 0

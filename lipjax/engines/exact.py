@@ -12,8 +12,8 @@ from lipjax.engines import losses, starts
 from lipjax.engines.populations import Populations, splits
 from lipjax.errors import LipjaxError
 from lipjax.policies import Problem
-from lipjax.policies.ranking import Order
 from lipjax.solve.chain import Chains, closed_classes, generator, stationary
+from lipjax.solve.orders import Order
 
 MAX_PLACEMENTS = 2100  # three states to N = 63, two states to N = 2,099
 MAX_DECISION_ENTRIES = 12_000_000  # (placement, decision, next placement) for `optimal`

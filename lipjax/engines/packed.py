@@ -15,6 +15,7 @@ from lipjax.policies import ranking
 from lipjax.policies.interface import Policy, Problem
 from lipjax.sampling import moves, philox, select
 from lipjax.sampling.fusion import stored
+from lipjax.solve import orders
 
 _PAIRS = 64  # in a block, whose counts must fit a byte
 _ABSENT = 32  # pads the last block: shifted by this, 1 becomes 0
@@ -27,9 +28,9 @@ class Model(NamedTuple):
 
 
 def suits(policy: Policy, problem: Problem) -> bool:
-    if problem.bandit.n_states > moves.FEW_STATES or not isinstance(policy.prepare, ranking.Ranker):
+    if problem.bandit.n_states > moves.FEW_STATES or policy.order is None:
         return False
-    return not policy.prepare.order(problem.relaxation).has_ties
+    return not orders.order_of(policy, problem.relaxation).has_ties
 
 
 def prepare(policy: Policy, problem: Problem) -> Model:

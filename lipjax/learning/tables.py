@@ -14,9 +14,8 @@ from lipjax.bandit import Bandit
 from lipjax.learning.interface import Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import novelty
-from lipjax.sampling.binomial import per_slot
 from lipjax.sampling.fusion import stored
-from lipjax.sampling.select import add_up, gather
+from lipjax.sampling.select import add_up, gather, per_slot
 
 
 class Layout(NamedTuple):

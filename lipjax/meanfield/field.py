@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lipjax.bandit import Bandit
-from lipjax.policies.ranking import Order
+from lipjax.solve.orders import Order
 
 EDGE = 1e-10  # a point this close to the border of a piece is on it
 

@@ -11,11 +11,11 @@ from lipjax.bandit import Bandit
 from lipjax.engines import devices
 from lipjax.meanfield.field import Field
 from lipjax.policies import Policy, get
-from lipjax.policies.ranking import Ranking, boundary, order_of
-from lipjax.sampling.binomial import per_slot
+from lipjax.policies.ranking import Ranking, boundary
 from lipjax.sampling.fusion import stored
-from lipjax.sampling.select import add_up, gather
+from lipjax.sampling.select import add_up, gather, per_slot
 from lipjax.solve import relax
+from lipjax.solve.orders import order_of
 
 
 class Model(NamedTuple):

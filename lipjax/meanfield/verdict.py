@@ -12,8 +12,8 @@ from lipjax.errors import whole
 from lipjax.meanfield import certificate, cycles, orbits, stability
 from lipjax.meanfield.field import Field
 from lipjax.policies import Policy, get
-from lipjax.policies.ranking import order_of
 from lipjax.solve import Relaxation, relax
+from lipjax.solve.orders import order_of
 
 if TYPE_CHECKING:
     import pandas as pd

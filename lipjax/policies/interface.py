@@ -7,6 +7,7 @@ from jax import Array
 
 from lipjax.bandit import Bandit
 from lipjax.solve import Relaxation, relax
+from lipjax.solve.orders import Rule
 
 Params = Any  # a pytree of arrays
 Memory = Any  # another
@@ -49,6 +50,10 @@ class Policy(NamedTuple):
 
     A policy that depends only on how many arms are in each state can give `allocate`, the same
     rule on those counts. It then runs at any N.
+
+    `order` and `step_cost` are for lipjax's own policies. The first declares a priority policy,
+    which `priority` builds: engines may then follow that order and never call `step`. The second
+    is about how many nanoseconds a step takes for each flat state, beyond the usual.
     """
 
     name: str
@@ -57,3 +62,5 @@ class Policy(NamedTuple):
     init: Callable[[Params, Array, Array], Memory] = _no_memory
     observe: Callable[[Params, Array, Memory, Array, Array, Array], Memory] = _remember_nothing
     allocate: Callable[[Params, Array, Array], Array] | None = None
+    order: Rule | None = None
+    step_cost: float = 0.0

@@ -4,14 +4,12 @@ from lipjax.errors import LipjaxError, unknown
 from lipjax.policies import by_id, ftva, ranking
 from lipjax.policies.interface import Policy
 from lipjax.policies.planning import lp_update
+from lipjax.solve.orders import RULES
 
 BUILT_IN = {
     policy.name: policy
     for policy in (
-        ranking.ranked("lip", ranking.lagrangian),
-        ranking.ranked("whittle", ranking.whittle),
-        ranking.ranked("myopic", ranking.myopic),
-        ranking.ranked("random", ranking.indifferent),
+        *(ranking.ranked(name, rule) for name, rule in RULES.items()),
         ftva.policy,
         by_id.policy,
         lp_update(),

@@ -146,4 +146,4 @@ def lp_update(horizon: int = HORIZON, name: str = "lp-update") -> Policy:
             _planners[plan] = Planner(problem, horizon)
         return Params(jnp.asarray(np.frombuffer(plan, np.uint32)), jnp.zeros(size, bool))
 
-    return Policy(name, prepare, step, allocate=allocate)
+    return Policy(name, prepare, step, allocate=allocate, step_cost=30_000)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from lipjax.sampling import philox
 from lipjax.sampling.alias import alias_table
 from lipjax.sampling.fusion import stored
-from lipjax.sampling.select import blocks, gather
+from lipjax.sampling.select import blocks, gather, per_slot
 
 TABLE_ENTRIES = 3_000_000
 _SMALL_MEAN = 10  # BTRS holds from here on
@@ -26,11 +26,6 @@ _STIRLING = [
     math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - math.log(2 * math.pi) / 2
     for k in range(10)
 ]
-
-
-def per_slot(values: Array, like: Array) -> Array:
-    """A vector over slots, shaped to broadcast against [slot, ...]."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def binomial(stream: Array, n: Array, p: Array) -> Array:

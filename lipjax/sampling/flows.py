@@ -12,9 +12,9 @@ from jax import Array
 from scipy import sparse
 
 from lipjax.sampling import philox
-from lipjax.sampling.binomial import Tables, binomial, build_tables, from_tables, per_slot
+from lipjax.sampling.binomial import Tables, binomial, build_tables, from_tables
 from lipjax.sampling.fusion import stored
-from lipjax.sampling.select import add_up, gather
+from lipjax.sampling.select import add_up, gather, per_slot
 
 
 class Stage(NamedTuple):

@@ -17,6 +17,11 @@ from lipjax.sampling.fusion import stored
 _BLOCK = 32
 
 
+def per_slot(values: Array, like: Array) -> Array:
+    """A vector over slots, shaped to broadcast against [slot, ...]."""
+    return values.reshape(-1, *[1] * (like.ndim - 1))
+
+
 def gather(table: Array, index: Array) -> Array:
     """`table[index]` for indices known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -16,8 +16,9 @@ from lipjax.bandit import Bandit
 from lipjax.engines import costs, exact, losses, starts
 from lipjax.engines.driver import MAX_STEPS, Run
 from lipjax.errors import LipjaxError, unknown, whole
-from lipjax.policies import Policy, Problem, named, ranking
+from lipjax.policies import Policy, Problem, named
 from lipjax.sampling.philox import replicate_streams
+from lipjax.solve import orders
 from lipjax.solve.relaxation import cap_note
 from lipjax.sweeps import estimates, lengths
 from lipjax.sweeps.estimates import Estimate
@@ -103,8 +104,8 @@ class GapCell:
             engine = "exact" if policy is None else costs.choose(policy, problem)
         if engine == "exact":
             exact.check_size(problem.bandit, n_arms, optimal=policy is None)
-        if policy and (engine == "exact" or isinstance(policy.prepare, ranking.Ranker)):
-            ranking.order_of(policy, problem.relaxation, "the exact engine")
+        if policy and (engine == "exact" or policy.order is not None):
+            orders.order_of(policy, problem.relaxation, "the exact engine")
         if max(options.steps or 0, options.max_steps or 0) * n_arms >= 2**62:
             raise LipjaxError(f"N × steps must be below {2**62:.1e}")
         return cls(bandit, policy, n_arms, engine, options)
@@ -136,7 +137,7 @@ class GapCell:
         if self.policy and self.engine != "exact":
             return (yield from _Simulation(self, self.policy, problem).run(saved))
         if self.policy:
-            order = ranking.order_of(self.policy, problem.relaxation, "the exact engine")
+            order = orders.order_of(self.policy, problem.relaxation, "the exact engine")
             reward, gap, law = exact.priority_averages(problem, order, start)
         else:
             reward, gap, law = exact.optimal_averages(problem, start)

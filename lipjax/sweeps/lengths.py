@@ -9,7 +9,8 @@ from lipjax.engines import costs, starts
 from lipjax.engines.driver import MAX_STEPS
 from lipjax.meanfield import settling
 from lipjax.meanfield.field import Field
-from lipjax.policies import Policy, Problem, ranking, relaxed
+from lipjax.policies import Policy, Problem, relaxed
+from lipjax.solve import orders
 
 EFFORT = 4e9  # nanoseconds of one core for a cell, by the cost model
 CAP = 1.2e11  # and for one that runs to a tolerance
@@ -30,11 +31,11 @@ def mixing_time(policy: Policy, problem: Problem, start: str) -> int:
     """Steps until the mean field has settled, from the start and from a disturbed μ*, to well
     within the noise of N arms. Policies without an order are judged by the relaxed policy."""
     relaxation, tolerance = problem.relaxation, min(1e-3, 0.1 / np.sqrt(problem.n_arms))
-    if isinstance(policy.prepare, ranking.Ranker):
-        field = Field(problem.bandit, policy.prepare.order(relaxation))
+    if policy.order is not None:
+        field = Field(problem.bandit, orders.order_of(policy, relaxation))
         step = field.step
     else:
-        field = Field(problem.bandit, ranking.lagrangian(relaxation))
+        field = Field(problem.bandit, orders.lagrangian(relaxation))
         step = partial(_follow, field, relaxed.probabilities(relaxation)[field.kept])
     laws = (
         starts.law(relaxation, name)[field.kept] for name in dict.fromkeys([start, "stationary"])
@@ -50,7 +51,7 @@ def _follow(field: Field, acting: np.ndarray, mu: np.ndarray) -> np.ndarray:
 def defaults(policy: Policy, problem: Problem, engine: str, start: str, seeds: int) -> Lengths:
     window = mixing_time(policy, problem, start)
     # FTVA's twins and the ID policy's focus set settle more slowly than one arm does.
-    burn_in = window if isinstance(policy.prepare, ranking.Ranker) else max(4 * window, 200)
+    burn_in = window if policy.order is not None else max(4 * window, 200)
     cost = seeds * costs.step_costs(policy, problem)[engine]
     steps = max(_rounded(min(EFFORT / cost, 100_000)), window, 100)
     most = min(max(_rounded(CAP / cost), 4 * steps), MAX_STEPS // 4, 2**60 // problem.n_arms)

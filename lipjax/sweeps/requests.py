@@ -12,7 +12,6 @@ from lipjax.bandit import MAX_ARMS, Bandit
 from lipjax.checks import check_distinct
 from lipjax.errors import LipjaxError, whole
 from lipjax.policies import Policy, named
-from lipjax.policies.ranking import Ranker
 from lipjax.solve.relaxation import check_bandit
 from lipjax.sweeps.execution import execute
 from lipjax.sweeps.gaps import GapCell, Options
@@ -44,7 +43,7 @@ def plan_sweep(
             except LipjaxError as error:
                 cells.append(Refused(f"{model_label(bandit)}, {name}, N = {n:,}", str(error)))
         feasible = any(isinstance(cell, GapCell) for cell in cells[-len(sizes) :])
-        if mean_field and feasible and rule and isinstance(rule.prepare, Ranker):
+        if mean_field and feasible and rule and rule.order is not None:
             limits.append(LimitCell(bandit, rule, options.start, options.seed))
     grid = {"policies": names, "n_arms": sizes, "limits": [cell.policy.name for cell in limits]}
     return Plan(

@@ -15,8 +15,8 @@ from lipjax.meanfield import settling
 from lipjax.meanfield.verdict import STARTS, AttractorReport, check_attractor, field_of, summary
 from lipjax.models import random_arm
 from lipjax.policies import Policy
-from lipjax.policies.ranking import order_of
 from lipjax.solve import relax
+from lipjax.solve.orders import order_of
 from lipjax.sweeps.plan import Cell, Plan, Snapshot, Work, about, key_of, model_label
 
 _CHUNK = 100  # random arms in a cell

@@ -1,25 +1,37 @@
 """Which arms of a real cohort to activate now."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lipjax.bandit import Bandit
-from lipjax.errors import LipjaxError, whole, within
+from lipjax.errors import LipjaxError, unknown, whole, within
 from lipjax.formats import cohorts, load
-from lipjax.policies.interface import Policy
-from lipjax.policies.named import get
-from lipjax.policies.ranking import order_of
-from lipjax.solve import relax
+from lipjax.solve import orders, relax
+
+
+class _Named(NamedTuple):
+    name: str
+    order: orders.Rule
+
+
+def _priority_policy(policy: str | orders.MayHaveOrder) -> orders.MayHaveOrder:
+    if not isinstance(policy, str):
+        if not hasattr(policy, "order"):
+            raise LipjaxError(f"a policy is a name or a Policy, not {type(policy).__name__}")
+        return policy
+    if policy not in orders.RULES:
+        raise unknown("priority policy", policy, orders.RULES)
+    return _Named(policy, orders.RULES[policy])
 
 
 def schedule(
     model: Bandit | str | os.PathLike[str],
     states: Any,
     active: int | None = None,
-    policy: str | Policy = "lip",
+    policy: str | orders.MayHaveOrder = "lip",
     *,
     seed: int = 0,
     **options: Any,
@@ -30,7 +42,7 @@ def schedule(
     types, `type`. The relaxation is solved for that very cohort and budget. Without `active`, the
     model's budget applies. `options` go to `load` if the model is a name or a path.
     """
-    policy, seed = get(policy), whole("seed", seed, 0)
+    policy, seed = _priority_policy(policy), whole("seed", seed, 0)
     place = states if isinstance(states, str | os.PathLike) else "the table of states"
     with within(place):
         table = cohorts.read(states, options.get("encoding"))
@@ -49,7 +61,7 @@ def schedule(
     cohort = bandit.replace(
         budget=active / n_arms, shares=np.bincount(types, None, len(bandit.arms))
     )
-    order = order_of(policy, relax(cohort), "a schedule")
+    order = orders.order_of(policy, relax(cohort), "a schedule")
     levels = order.levels[flat]
     ranked = np.lexsort([np.random.Generator(np.random.Philox(seed)).random(n_arms), levels])
     chosen = ranked[levels[ranked] < order.n_eligible][:active]

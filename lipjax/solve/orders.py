@@ -1,0 +1,108 @@
+"""Priority orders: which states are served first.
+
+States of equal score form a *level*, and level 0 ranks highest. With a budget of at most M, only
+states that are worth a slot are *eligible*.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from lipjax.bandit import Bandit
+from lipjax.errors import LipjaxError
+from lipjax.solve.relaxation import TIE, Relaxation, merge_ties
+from lipjax.solve.whittle import whittle_index
+
+
+class Order(NamedTuple):
+    """A priority order, in NumPy."""
+
+    scores: np.ndarray  # [flat state]
+    levels: np.ndarray  # [flat state]
+    n_eligible: int  # levels
+
+    @classmethod
+    def of(cls, scores: np.ndarray, eligible: np.ndarray, at_most: bool) -> "Order":
+        eligible = eligible | (not at_most)
+        distinct = np.unique(-scores[eligible])
+        levels = np.where(eligible, distinct.searchsorted(-scores), len(distinct))
+        return cls(scores, levels, len(distinct))
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether an eligible level spans several states."""
+        return bool(np.count_nonzero(self.levels < self.n_eligible) > self.n_eligible)
+
+
+Rule = Callable[[Relaxation], Order]
+
+
+class MayHaveOrder(Protocol):
+    """What this layer knows of a policy."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def order(self) -> Rule | None: ...
+
+
+@lru_cache(maxsize=4)
+def remembered(rule: Rule, relaxation: Relaxation) -> Order:
+    """A cell asks for its order several times, and Whittle's is costly."""
+    return rule(relaxation)
+
+
+def order_of(policy: MayHaveOrder, relaxation: Relaxation, purpose: str = "this") -> Order:
+    """The order of a priority policy. `purpose` names what needs it, for the error."""
+    if policy.order is None:
+        raise LipjaxError(f"{purpose} needs a priority policy, and {policy.name!r} is not one")
+    return remembered(policy.order, relaxation)
+
+
+def lagrangian(relaxation: Relaxation) -> Order:
+    """An unused slot forgoes λ* and acting forgoes −index, so a slot is worth index + λ*."""
+    index, subsidy = relaxation.flat_index, relaxation.subsidy
+    return Order.of(index, index + subsidy > 10 * TIE * abs(subsidy), relaxation.bandit.at_most)
+
+
+def whittle(relaxation: Relaxation) -> Order:
+    bandit, indices = relaxation.bandit, []
+    for arm, result in zip(bandit.arms, whittle_index(bandit), strict=True):
+        if result.index is None:
+            raise LipjaxError(
+                f"arm {arm.name!r} is not indexable, so it has no Whittle index: "
+                f"{result.witness}. The policy 'lip' needs no indexability"
+            )
+        indices.append(result.index)
+    return _by_computed_scores(bandit, np.concatenate(indices))
+
+
+def myopic(relaxation: Relaxation) -> Order:
+    return _by_computed_scores(relaxation.bandit, np.diff(relaxation.bandit.rewards)[:, 0])
+
+
+def indifferent(relaxation: Relaxation) -> Order:
+    scores = np.zeros(relaxation.bandit.n_states)
+    return Order.of(scores, scores == 0, relaxation.bandit.at_most)
+
+
+def _by_computed_scores(bandit: Bandit, scores: np.ndarray) -> Order:
+    tolerance = np.empty(bandit.n_states)
+    for block in bandit.blocks:
+        best = block.rewards.max(axis=2)
+        spread = np.ptp(best, axis=1, keepdims=True) + np.ptp(block.rewards, axis=2)
+        tolerance[block.flat] = TIE * spread + 4 * np.spacing(np.abs(best))
+    with np.errstate(invalid="ignore"):  # infinite scores tie by being equal
+        scores = merge_ties(scores, tolerance)
+    return Order.of(scores, scores > 0, bandit.at_most)
+
+
+RULES: dict[str, Rule] = {
+    "lip": lagrangian,
+    "whittle": whittle,
+    "myopic": myopic,
+    "random": indifferent,
+}
