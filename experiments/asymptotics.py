@@ -6,9 +6,9 @@ import pandas as pd
 
 import lipjax as lj
 from experiments.figures import arguments, panels, save
+from lipjax.estimates.fits import Fit
 from lipjax.plot import style
 from lipjax.sweeps import table
-from lipjax.sweeps.fits import Fit
 
 STUDIES = Path(__file__).parent / "studies"
 

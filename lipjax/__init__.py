@@ -3,8 +3,9 @@
 Names load on first use, so that importing the package is quick and changes no global setting.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from lipjax import lazy
 
 __version__ = "0.1.0"
 
@@ -57,12 +58,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"lipjax.{_HOMES[name]}"), name)
-    if name in _PACKAGES:
-        return import_module(f"lipjax.{name}")
-    raise AttributeError(f"module 'lipjax' has no attribute {name!r}")
+__getattr__ = lazy.loader(__name__, _HOMES | {name: name for name in _PACKAGES})
 
 
 def __dir__() -> list[str]:

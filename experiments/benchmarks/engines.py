@@ -9,6 +9,7 @@ import lipjax as lj
 from experiments.benchmarks import baselines
 from experiments.report import header, row, seconds
 from lipjax.engines.driver import Run
+from lipjax.engines.registry import ENGINES
 from lipjax.policies import Problem, get
 from lipjax.sampling.philox import replicate_streams
 
@@ -18,7 +19,7 @@ def compare(engine, policy, bandit, n_arms, seeds, steps, baseline, batches):
     problem = Problem.of(bandit, n_arms)
     jax.clear_caches()
     begin = time.perf_counter()
-    run = Run(get(policy), problem, engine, replicate_streams(0, "benchmark", seeds))
+    run = Run(get(policy), problem, ENGINES[engine], replicate_streams(0, "benchmark", seeds))
     run.advance(1)
     start_up = time.perf_counter() - begin
     ours = seeds * steps / seconds(partial(run.advance, steps))

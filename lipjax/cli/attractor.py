@@ -29,7 +29,7 @@ def command(
     from lipjax import check_attractor, load, relax
     from lipjax.meanfield.verdict import SCAN, field_of
     from lipjax.policies import get
-    from lipjax.sweeps.verdicts import plan_survey
+    from lipjax.sweeps.verdicts import plan_verdicts
 
     options: dict[str, Any] = {"at_most": at_most, "order": order, "encoding": encoding}
     if scan or budgets:
@@ -38,7 +38,7 @@ def command(
         shares = flags.items(budgets, "--budgets", flags.share) if budgets else SCAN
         bandits: list[Any] = [load(model, share, **options) for share in shares]
         field_of(relax(bandits[0]), get(policy))  # refuses a policy that has no order
-        plan = plan_survey(bandits, [get(policy)], seed)
+        plan = plan_verdicts(bandits, [get(policy)], seed)
         batch.run([plan], out, workers, scheduler, partial(_show_scan, json))
         return
     report = check_attractor(load(model, budget, **options), policy, seed=seed)
@@ -105,18 +105,17 @@ def _show_scan(json: bool, found: dict[str, Any]) -> None:
 
 
 def _store(report: Any, seed: int, out: Path) -> None:
-    from lipjax.sweeps.results import assemble
-    from lipjax.sweeps.store import Store
-    from lipjax.sweeps.verdicts import cases, plan_survey
+    from lipjax.batch.store import Store
+    from lipjax.sweeps.verdicts import cases, plan_verdicts
 
     plan, store, cell = (
-        plan_survey([report.bandit], [report.policy], seed),
+        plan_verdicts([report.bandit], [report.policy], seed),
         Store(out),
         cases([report]),
     )
     store.begin(plan)
     store.put_cell(plan.cells[0].key, cell)
-    if (result := assemble(plan.about, [cell])) is not None:
-        store.publish(plan.name, result)
+    if (result := plan.job.assemble(plan.about, [cell])) is not None:
+        store.publish(plan, result)
     batch.draw(out, f"{plan.name}-orbits", report)
     output.note(f"Wrote {out / plan.name}.nc, .csv, -orbits.png and -orbits.pdf")

@@ -37,16 +37,16 @@ def run(
     strict: bool = True,
 ) -> None:
     """Run plans, then `show` and draw what there is. If `strict`, one impossible cell stops all."""
-    from lipjax.sweeps.execution import CellsFailed, cluster, execute
-    from lipjax.sweeps.requests import check_plan
+    from lipjax.batch.cluster import connect
+    from lipjax.batch.execution import CellsFailed, execute
 
     for plan in plans if strict else ():
-        check_plan(plan, here=scheduler is None)
+        plan.check(here=scheduler is None)
     if out:
         use_compilation_cache()
     failure = None
     try:
-        with cluster(workers, scheduler) as client:
+        with connect(workers, scheduler) as client:
             results = execute(plans, out, client, progress=True)
     except CellsFailed as error:
         results, failure = error.results, error

@@ -39,6 +39,7 @@ def command(
 
 
 def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
+    from lipjax.batch.plan import notes
     from lipjax.sweeps import results
 
     (result,) = found.values()
@@ -46,7 +47,7 @@ def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
         names = "exact_subsidy", "subsidy", "reward", "reward_se", "status", "lip_reward", "bound"
         document = {name: result[name].values for name in names}
         document["index"] = [bandit.by_type(index) for index in result["index"].values]
-        output.as_json(document | {"warnings": results.notes(result)})
+        output.as_json(document | {"warnings": notes(result)})
         return
     about, frame = result.attrs, results.table(result)
     frame["error"] = result.index_error_trace.values[:, -1]

@@ -16,7 +16,7 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Run a study's grids of sweeps, learning runs and surveys. The same command resumes."""
-    from lipjax.engines.devices import in_units
+    from lipjax.machine import in_units
     from lipjax.sweeps import study as studies
 
     if dry_run:

@@ -41,8 +41,8 @@ def command(
     sizes, policies = flags.items(n, "--n", flags.count), flags.items(policy, "--policy")
     bandit = load(model, budget, at_most=at_most, order=order, encoding=encoding)
 
-    from lipjax.sweeps.gaps import Options
-    from lipjax.sweeps.requests import plan_sweep
+    from lipjax.sweeps.options import Options
+    from lipjax.sweeps.sweeping import plan_sweep
 
     options = Options(engine, steps, burn_in, seeds, seed, rtol, max_steps, start)
     plan = plan_sweep(bandit, policies, sizes, options, mean_field)
@@ -50,8 +50,9 @@ def command(
 
 
 def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
+    from lipjax.batch.plan import notes
+    from lipjax.estimates.fits import Fit
     from lipjax.sweeps import results
-    from lipjax.sweeps.fits import Fit
 
     (result,) = found.values()
     by_policy = ["verdict", "mean_field_reward", "mean_field_gap", "fit", "fit_rate"]
@@ -60,7 +61,7 @@ def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
     limits = frame[["policy", *by_policy]].drop_duplicates("policy").to_dict("records")
     if json:
         policies = [limit | {"verdict": limit["verdict"] or None} for limit in limits]
-        output.as_json({"rows": rows, "policies": policies, "warnings": results.notes(result)})
+        output.as_json({"rows": rows, "policies": policies, "warnings": notes(result)})
         return
     output.say(f"{output.heading(bandit)}. Per arm and step, ± one standard error.")
     output.say()

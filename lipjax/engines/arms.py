@@ -2,13 +2,20 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from lipjax import rows
+from lipjax.engines import packed, starts
+from lipjax.engines.devices import Footprint
+from lipjax.engines.interface import Layout, Simulator
+from lipjax.errors import LipjaxError
 from lipjax.policies import ranking
 from lipjax.policies.interface import Memory, Params, Policy, Problem
 from lipjax.sampling import moves, philox, select
 from lipjax.sampling.fusion import stored
+from lipjax.solve.orders import order_of
+
+MAX_ARMS = 2**30
 
 
 class Model(NamedTuple):
@@ -35,10 +42,10 @@ def step(policy: Policy, model: Model, key: Array, state: State) -> tuple[State,
     keys = [philox.as_key(philox.branch(stream, part << 16)) for part in (1, 2)]
     memory, active = policy.step(model.policy, keys[0], state.memory, state.states)
     active = active.astype(bool)
-    rows = stored(2 * state.states + active)
-    moved = moves.move(model.moves, stream, rows, state.states)
+    own = stored(rows.of(state.states, active))
+    moved = moves.move(model.moves, stream, own, state.states)
     memory = policy.observe(model.policy, keys[1], memory, state.states, active, moved)
-    return State(moved, memory), rows
+    return State(moved, memory), own
 
 
 def counted_step(policy: Policy, model: Model, key: Array, state: State) -> tuple[State, Array]:
@@ -49,12 +56,52 @@ def counted_step(policy: Policy, model: Model, key: Array, state: State) -> tupl
     """
     order = model.policy
     if policy.order is None or order.has_ties:
-        state, rows = step(policy, model, key, state)
-        return state, select.histogram(rows, model.moves.n_rows)
+        state, own = step(policy, model, key, state)
+        return state, select.histogram(own, model.moves.n_rows)
     counts = select.histogram(state.states, len(order.levels))
     level, left = ranking.boundary(order, counts)
     levels = stored(select.lookup(order.levels, state.states))
     active = (levels < level) | select.first(levels == level, left)
-    moved = moves.move(model.moves, philox.as_stream(key), 2 * state.states + active, state.states)
+    moved = moves.move(
+        model.moves, philox.as_stream(key), rows.of(state.states, active), state.states
+    )
     acting = ranking.allocate(order, key, counts)
-    return State(moved, state.memory), jnp.stack([counts - acting, acting], axis=1).ravel()
+    return State(moved, state.memory), rows.join(counts - acting, acting)
+
+
+def _way_out(policy: Policy) -> str:
+    return "Use the engine 'counts'" if policy.allocate else "Use fewer seeds or a smaller N"
+
+
+def _check(policy: Policy, problem: Problem) -> None:
+    if problem.n_arms > MAX_ARMS:
+        raise LipjaxError(
+            f"policy {policy.name!r} at N = {problem.n_arms:,}: the arms engine's limit is "
+            f"{MAX_ARMS:,} arms. {_way_out(policy)}"
+        )
+
+
+def _step_cost(policy: Policy, problem: Problem) -> float:
+    size = problem.bandit.n_states
+    if policy.order is None:
+        per_arm = 200 if policy.step_cost else 6  # a policy that plans also sorts the arms
+    elif order_of(policy, problem.relaxation).has_ties:
+        per_arm = 10
+    else:
+        per_arm = 2 if size <= moves.FEW_STATES else 6
+    return 500.0 + per_arm * problem.n_arms + (15 + policy.step_cost) * size
+
+
+def _footprint(policy: Policy, problem: Problem, seeds: int) -> Footprint:
+    size, n_arms = problem.bandit.n_states, problem.n_arms
+    return Footprint(64 * size + 48 * n_arms, seeds * (96 * size + 24 * n_arms), _way_out(policy))
+
+
+def _layout(policy: Policy, problem: Problem) -> Layout:
+    if packed.suits(policy, problem):
+        return Layout(packed.prepare, starts.draw_states, packed.init, packed.counted_step)
+    return Layout(prepare, starts.draw_states, init, counted_step)
+
+
+_FOLLOWING = Layout(prepare, starts.draw_states, init, step, by_arm=True)
+engine = Simulator("arms", _check, _step_cost, _footprint, _layout, _FOLLOWING)

@@ -4,14 +4,24 @@ Its law is exactly that of the counts under the `arms` engine, and a step costs 
 non-zeros, whatever N is.
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from lipjax import rows
+from lipjax.engines import starts
+from lipjax.engines.devices import Footprint
+from lipjax.engines.interface import Layout, Simulator
+from lipjax.errors import LipjaxError
 from lipjax.policies.interface import Params, Policy, Problem
 from lipjax.sampling import flows, philox
+from lipjax.sampling.fusion import each
+from lipjax.solve.orders import order_of
 
 
 class Model(NamedTuple):
@@ -35,8 +45,45 @@ def step(policy: Policy, model: Model, key: Array, counts: Array) -> tuple[Array
     """
     allocate, stream = policy.allocate, philox.as_stream(key)
     assert allocate is not None
+    own_key = philox.as_key(philox.branch(stream, 1 << 16))
     if counts.ndim > 1 and policy.order is None:
-        allocate = jax.vmap(allocate, (None, 0, 1), 1)
-    active = allocate(model.policy, philox.as_key(philox.branch(stream, 1 << 16)), counts)
-    visits = jnp.stack([counts - active, active], axis=1).reshape(-1, *counts.shape[1:])
-    return flows.flow(model.flows, stream, visits), visits
+        active = each(partial(allocate, model.policy), own_key, counts.T).T
+    else:
+        active = allocate(model.policy, own_key, counts)
+    visits = rows.join(counts - active, active)
+    with jax.debug_nans(False), jax.debug_infs(False):  # a sampler discards tries that have them
+        return flows.flow(model.flows, stream, visits), visits
+
+
+def _check(policy: Policy, problem: Problem) -> None:
+    if policy.allocate is None:
+        raise LipjaxError(
+            f"policy {policy.name!r} tells arms apart, so the counts engine cannot run it. "
+            f"Use the engine 'arms'"
+        )
+
+
+def _step_cost(policy: Policy, problem: Problem) -> float:
+    if policy.allocate is None:
+        return math.inf
+    kernel, size = problem.bandit.kernel, problem.bandit.n_states
+    widths = np.diff(kernel.indptr)
+    if size < 10_000:  # past that, looking for identical rows is not worth its time
+        widths = widths[flows.distinct_rows(kernel) == np.arange(len(widths))]
+    splits = int((widths - 1).sum())
+    per_split = 20 if problem.n_arms < 2**15 and splits < 1000 else 70
+    tied = policy.order is not None and order_of(policy, problem.relaxation).has_ties
+    ties = 2000 + 200 * size if tied else 0
+    return 50.0 + per_split * splits + (10 + policy.step_cost) * size + ties
+
+
+def _footprint(policy: Policy, problem: Problem, seeds: int) -> Footprint:
+    size = problem.bandit.n_states
+    return Footprint(64 * size + 64 * problem.bandit.kernel.nnz, seeds * 96 * size)
+
+
+def _layout(policy: Policy, problem: Problem) -> Layout:
+    return Layout(prepare, starts.draw_counts, init, step, replicates_last=True)
+
+
+engine = Simulator("counts", _check, _step_cost, _footprint, _layout)

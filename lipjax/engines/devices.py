@@ -4,77 +4,79 @@ Between calls the replicates live on the host, as pytrees with a leading replica
 the batch size nor the number of devices can show in a result or in a checkpoint.
 """
 
-import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from lipjax.errors import LipjaxError
+from lipjax import machine
 from lipjax.sampling import fusion
 
-USABLE = 0.75  # of the memory; the rest is left to the runtime and to other programs
+Tree = Any  # a caller's own pytree: of JAX arrays inside its function, and of NumPy arrays outside
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Footprint(NamedTuple):
+    """The memory of a run, in bytes."""
+
+    working: int  # of one replicate while it steps
+    kept: int  # on the host between steps, for all replicates, copies included
+    way_out: str = "Use fewer seeds or a smaller N"
 
 
-def host_memory() -> int:
-    """Bytes of RAM, or the container's limit if that is lower."""
-    total = (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else 2**33
-    )
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(total, int(text)) if text.isdigit() else total
+class Batching(NamedTuple):
+    size: int  # replicates on one device at a time
+    side_by_side: int  # such batches that run at once
+
+    def bytes(self, footprint: Footprint) -> int:
+        running = self.size * self.side_by_side * jax.local_device_count()
+        return footprint.kept + running * footprint.working
 
 
-def device_memory() -> int:
-    """Bytes that one running batch may use on each device."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    shared = host_memory() // (jax.local_device_count() * concurrent_batches())
-    return int(USABLE * stats.get("bytes_limit", shared))
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def concurrent_batches() -> int:
     """A CPU is one device unless JAX is told otherwise, so its other cores run other batches."""
-    on_cpu = jax.default_backend() == "cpu"
-    return max(1, cores() // jax.local_device_count()) if on_cpu else 1
+    return max(1, machine.cores() // jax.local_device_count()) if on_cpu() else 1
 
 
-def in_units(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):,.0f} MB"
+def device_memory(kept: int = 0) -> int:
+    """Bytes for all that runs on one device, when the host also holds `kept`."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        return int(machine.USABLE * stats["bytes_limit"])
+    return (machine.allowance() - kept) // jax.local_device_count()
 
 
-def check_fits(what: str, working: int, kept: int, way_out: str) -> None:
-    """Refuse a run where one replicate needs `working` bytes to step, and all hold `kept`."""
-    for needed, limit in (working, device_memory()), (kept + working, USABLE * host_memory()):
-        if needed > limit:
-            raise LipjaxError(
-                f"{what} needs about {in_units(needed)} of memory, and {in_units(limit)} can be "
-                f"used here. {way_out}"
-            )
+def check_fits(what: str, footprint: Footprint) -> None:
+    """Refuse a run that does not fit even with one replicate on each device at a time."""
+    machine.check_fits(what, Batching(1, 1).bytes(footprint), footprint.way_out)
+    machine.check_fits(what, footprint.working, footprint.way_out, device_memory(footprint.kept))
 
 
-def batch_size(count: int, working: int, cached: int) -> int:
-    """Replicates on one device at a time. On a CPU, `cached` of them stay within its cache."""
-    most = max(1, device_memory() // working)
-    if jax.default_backend() == "cpu":
-        most = max(1, min(most, cached))
-    slots = jax.local_device_count() * concurrent_batches()
-    rounds = -(-count // (slots * most))
-    return -(-count // (slots * rounds))
+def side_by_side(batch_bytes: int, kept: int) -> int:
+    """How many batches run at once: one for each core, or as many as fit."""
+    return max(1, min(concurrent_batches(), device_memory(kept) // batch_bytes))
+
+
+def batching(count: int, footprint: Footprint, cached: int) -> Batching:
+    """For `count` replicates. On a CPU, `cached` of them stay within its cache."""
+    devices = jax.local_device_count()
+    at_once = min(side_by_side(footprint.working, footprint.kept), -(-count // devices))
+    most = device_memory(footprint.kept) // (at_once * footprint.working)
+    most = max(1, min(most, cached) if on_cpu() else most)
+    rounds = -(-count // (devices * at_once * most))
+    return Batching(-(-count // (devices * at_once * rounds)), at_once)
 
 
 @cache
-def _sharded(function: Callable[..., Any]) -> Callable[..., Any]:
-    def run(static: Hashable, shared: Any, batch: Any) -> Any:
+def _sharded(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def run(static: Hashable, shared: Tree, batch: Tree) -> Tree:
         split = PartitionSpec("replicate")
         return jax.shard_map(
             lambda shared, batch: function(static, shared, batch),
@@ -87,27 +89,45 @@ def _sharded(function: Callable[..., Any]) -> Callable[..., Any]:
     return fusion.jit(run, static_argnums=0)
 
 
+def _debugging() -> bool:
+    """JAX keeps these settings for each thread, and a debugger wants the caller's anyway."""
+    return any(jax.config.values[f"jax_{x}"] for x in ("disable_jit", "debug_nans", "debug_infs"))
+
+
 def map_replicates(
-    function: Callable[..., Any], static: Hashable, shared: Any, replicates: Any, batch: int
-) -> Any:
+    function: Callable[..., Tree],
+    static: Hashable,
+    shared: Tree,
+    replicates: Tree,
+    batch: int,
+    at_once: int | None = None,
+) -> Tree:
     """`function(static, shared, some replicates)` over all of them, in 64-bit mode.
 
-    Each device takes `batch` at a time. The last batch is filled up with repeats.
+    Each device takes `batch` at a time, and the last batch is filled up with repeats. `at_once`
+    batches run side by side, by default one for each core.
     """
     count = len(jax.tree.leaves(replicates)[0])
     width = batch * jax.local_device_count()
+    eager = jax.config.values["jax_disable_jit"]
 
-    def run(first: int) -> Any:
+    def run(first: int) -> Tree:
         chosen = np.minimum(np.arange(first, first + width), count - 1)
+        own = jax.tree.map(lambda x: x[chosen], replicates)
         with jax.enable_x64():
-            result = _sharded(function)(
-                static, shared, jax.tree.map(lambda x: x[chosen], replicates)
-            )
+            if eager:
+                result = function(static, *jax.tree.map(jax.numpy.asarray, (shared, own)))
+            else:
+                result = _sharded(function)(static, shared, own)
             return jax.tree.map(lambda x: np.asarray(x)[: count - first], result)
 
-    pool = ThreadPoolExecutor(concurrent_batches())
-    try:
-        results = list(pool.map(run, range(0, count, width)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    firsts = range(0, count, width)
+    if len(firsts) == 1 or _debugging():
+        results = [run(first) for first in firsts]
+    else:
+        pool = ThreadPoolExecutor(at_once or concurrent_batches())
+        try:
+            results = list(pool.map(run, firsts))
+        finally:
+            pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

@@ -1,39 +1,51 @@
 """The one loop that scans, batches and shards the simulating engines."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from lipjax.engines import arms, costs, counts, devices, losses, packed, starts
+from lipjax import rows
+from lipjax.engines import devices, losses, starts
+from lipjax.engines.devices import Tree
+from lipjax.engines.interface import Layout, Model, Simulator, State
 from lipjax.errors import LipjaxError
-from lipjax.policies import Policy, Problem
+from lipjax.policies import Policy, Problem, fingerprints
 from lipjax.sampling import philox
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import each, stored
 
 MAX_STEPS = 2**31 - 1
-_INIT = 2**32 - 1  # the position in a replicate's stream that seeds its policy; step t uses t
+INIT = 2**32 - 1  # the position in a replicate's stream that seeds its start; step t uses t
+_CACHE_BYTES = 2**22  # a batch this large stays in a core's cache
+_MOST_IN_A_BATCH = 128
 
 
 class Kernel(NamedTuple):
     """What is compiled. It holds no data, so cells of the same shape share one compilation."""
 
     policy: Policy
-    init: Callable[..., Any]
-    step: Callable[..., Any]
+    layout: Layout
+    code: str  # what the policy's functions compute now, which an edit to a closure changes
 
-    def step_all(self, model: Any, streams: Array, state: Any) -> tuple[Any, Array]:
-        keys = philox.as_key(streams)
-        if self.step is counts.step:
-            return self.step(self.policy, model, keys, state)
-        return jax.vmap(lambda key, own: self.step(self.policy, model, key, own))(keys, state)
+    @classmethod
+    def of(cls, policy: Policy, problem: Problem, layout: Layout) -> "Kernel":
+        return cls(policy.traceable(), layout, fingerprints.of_code(policy, problem))
 
-    def turn(self, tree: Any) -> Any:
-        """Between replicates first, as they are kept, and the layout that `step_all` takes."""
-        return jax.tree.map(jnp.transpose, tree) if self.step is counts.step else tree
+    def step_all(
+        self, model: Model, streams: Array, time: Array, state: State
+    ) -> tuple[State, Array]:
+        keys = philox.as_key(stored(philox.bits(streams, time)))
+        if self.layout.replicates_last:
+            return self.layout.step(self.policy, model, keys, state)
+        return each(lambda key, own: self.layout.step(self.policy, model, key, own), keys, state)
+
+    def turn(self, tree: State) -> State:
+        """Between replicates first, as they are kept, and the order that `step_all` takes."""
+        return jax.tree.map(jnp.transpose, tree) if self.layout.replicates_last else tree
 
 
 class Watch(NamedTuple):
@@ -45,60 +57,114 @@ class Watch(NamedTuple):
     enough: Array  # active arms that leave no valuable slot unused
     window: Array  # losses within this many steps of a burst's first belong to that burst
 
+    @classmethod
+    def of(cls, problem: Problem, window: int) -> "Watch":
+        return cls(
+            lossy=jnp.asarray(losses.by_row(problem) > 0),
+            fewest=jnp.int64(0 if problem.bandit.at_most else problem.n_active),
+            most=jnp.int64(problem.n_active),
+            enough=jnp.int64(problem.n_active if losses.by_slot(problem) > 0 else 0),
+            window=jnp.int64(window),
+        )
+
+
+class Stretch(NamedTuple):
+    """What all replicates share in one call."""
+
+    model: Model
+    watch: Watch
+    first: ArrayLike  # the time of its first step
+    last: ArrayLike  # and of the one after its last
+
+
+class Batch(NamedTuple):
+    """Replicates between calls. Each field has a leading replicate axis."""
+
+    streams: ArrayLike
+    state: State
+    quiet_from: ArrayLike  # the time from which a loss begins a new burst
+
 
 class Tally(NamedTuple):
     """What one call of `Run.advance` saw, for each replicate. Integers, so sums are exact."""
 
-    visits: Any  # [replicate, row]
-    bursts: Any  # [replicate]
-    breaches: Any  # [replicate]: steps that broke the budget
+    visits: np.ndarray  # [replicate, row]
+    bursts: np.ndarray  # [replicate]
+    breaches: np.ndarray  # [replicate]: steps that broke the budget
 
 
-def _start(kernel: Kernel, model: Any, batch: tuple[Array, Array]) -> Any:
-    keys = philox.as_key(philox.bits(batch[0], _INIT))
-    return jax.vmap(lambda key, own: kernel.init(kernel.policy, model, key, own))(keys, batch[1])
+class Recording(NamedTuple):
+    visits: np.ndarray  # [replicate, step, row]
+    rows: np.ndarray  # [replicate, step, shown arm]
 
 
-def _advance(kernel: Kernel, shared: Any, batch: Any) -> Any:
-    (model, watch, first, last), (streams, state, quiet_from) = shared, batch
+class _Record(NamedTuple):
+    kernel: Kernel
+    steps: int
+    shown: int
 
-    def step(time: Array, carry: Any) -> Any:
-        state, quiet_from, (total, bursts, breaches) = carry
-        state, visits = kernel.step_all(model, stored(philox.bits(streams, time)), state)
+
+def _start(kernel: Kernel, model: Model, batch: Batch) -> State:
+    """Here the batch's states are still the starts that the layout drew."""
+    keys = philox.as_key(philox.bits(batch.streams, INIT))
+    return each(
+        lambda key, own: kernel.layout.init(kernel.policy, model, key, own), keys, batch.state
+    )
+
+
+def _advance(kernel: Kernel, stretch: Stretch, batch: Batch) -> tuple[Batch, Tally]:
+    watch, streams = stretch.watch, jnp.asarray(batch.streams)
+
+    def step(time: Array, carry: tuple[Batch, Tally]) -> tuple[Batch, Tally]:
+        before, tally = carry
+        state, visits = kernel.step_all(stretch.model, streams, time, before.state)
         visits = stored(visits)
         seen = kernel.turn(visits)
-        active = seen[:, 1::2].sum(axis=1)
+        active = seen[:, rows.ACTIVE].sum(axis=1)
         lost = ((seen > 0) & watch.lossy).any(axis=1) | (active < watch.enough)
         broken = (active < watch.fewest) | (active > watch.most)
         if kernel.policy.order is None:
             broken |= (seen < 0).any(axis=1)
-        new = lost & (time >= quiet_from)
-        quiet_from = jnp.where(new, time + watch.window, quiet_from)
-        return state, quiet_from, (total + visits, bursts + new, breaches + broken)
+        new = lost & (time >= before.quiet_from)
+        quiet_from = jnp.where(new, time + watch.window, before.quiet_from)
+        tally = Tally._make(map(jnp.add, tally, (visits, new, broken)))
+        return Batch(before.streams, state, quiet_from), tally
 
-    none = jnp.zeros_like(quiet_from)
-    total = kernel.turn(jnp.zeros((len(streams), len(watch.lossy)), jnp.int64))
-    carry = kernel.turn(state), quiet_from, (total, none, none)
-    state, quiet_from, (total, bursts, breaches) = lax.fori_loop(first, last, step, carry)
-    return kernel.turn(state), quiet_from, Tally(kernel.turn(total), bursts, breaches)
+    none = np.zeros(len(streams), np.int64)
+    empty = Tally(kernel.turn(np.zeros((len(streams), len(watch.lossy)), np.int64)), none, none)
+    begun = batch._replace(state=kernel.turn(batch.state))
+    after, tally = lax.fori_loop(stretch.first, stretch.last, step, (begun, empty))
+    after = after._replace(state=kernel.turn(after.state))
+    return after, tally._replace(visits=kernel.turn(tally.visits))
 
 
-def _record(static: tuple[Kernel, int], shared: Any, batch: Any) -> Any:
-    (kernel, shown), (model, watch, times), (streams, state) = static, shared, batch
+def _record(record: _Record, stretch: Stretch, batch: Batch) -> tuple[State, Recording]:
+    kernel, streams = record.kernel, jnp.asarray(batch.streams)
 
-    def step(state: Any, time: Array) -> tuple[Any, Any]:
-        state, seen = kernel.step_all(model, stored(philox.bits(streams, time)), state)
-        if kernel.step is not arms.step:
+    def step(state: State, time: Array) -> tuple[State, tuple[Array, Array]]:
+        state, seen = kernel.step_all(stretch.model, streams, time, state)
+        if not kernel.layout.by_arm:
             return state, (kernel.turn(seen), jnp.zeros((len(streams), 0), jnp.int32))
-        visits = jax.vmap(lambda rows: jnp.bincount(rows, length=len(watch.lossy)))(seen)
-        return state, (visits, seen[:, :shown])
+        visits = jax.vmap(lambda own: jnp.bincount(own, length=len(stretch.watch.lossy)))(seen)
+        return state, (visits, seen[:, : record.shown])
 
-    state, series = lax.scan(step, kernel.turn(state), times)
-    return kernel.turn(state), jax.tree.map(lambda x: x.swapaxes(0, 1), series)
+    times = jnp.arange(record.steps) + stretch.first
+    state, series = lax.scan(step, kernel.turn(batch.state), times)
+    return kernel.turn(state), Recording._make(part.swapaxes(0, 1) for part in series)
+
+
+def fitted(engine: Simulator, policy: Policy, problem: Problem, seeds: int) -> devices.Batching:
+    """How a simulation is batched on this machine. Raises if it cannot run here."""
+    engine.check(policy, problem)
+    footprint = engine.footprint(policy, problem, seeds)
+    what = f"policy {policy.name!r} at N = {problem.n_arms:,} with {seeds} seeds"
+    devices.check_fits(f"{what} on the {engine.name} engine", footprint)
+    cached = min(_MOST_IN_A_BATCH, _CACHE_BYTES // footprint.working)
+    return devices.batching(seeds, footprint, cached)
 
 
 class Run:
-    """Independent replicates of one policy at one N, on the `arms` or the `counts` engine.
+    """Independent replicates of one policy at one N.
 
     `shown` is how many arms `record` follows one by one. `window` is that of `Watch`.
     """
@@ -107,55 +173,55 @@ class Run:
         self,
         policy: Policy,
         problem: Problem,
-        engine: str,
+        engine: Simulator,
         streams: np.ndarray,
         start: str = "stationary",
         window: int = 1,
         shown: int = 0,
     ) -> None:
-        self.problem, self.streams, self.name, self.shown = problem, streams, policy.name, shown
-        bandit, n_arms, n_active = problem.bandit, problem.n_arms, problem.n_active
-        costs.check_simulation(engine, policy, bandit, n_arms, len(streams))
-        working = costs.working_bytes(engine, bandit, n_arms)
-        self.batch = devices.batch_size(len(streams), working, min(128, 2**22 // working))
-        module: Any = counts if engine == "counts" else arms
-        if engine == "arms" and not shown and packed.suits(policy, problem):
-            module = packed
-        bare = policy._replace(name="", prepare=_no_order, order=policy.order and _no_order)
-        step = module.step if shown or module is counts else module.counted_step
-        self.kernel = Kernel(bare, module.init, step)
-        enough = n_active if losses.by_slot(problem) > 0 else 0
-        limits = 0 if bandit.at_most else n_active, n_active, enough, window
+        self.problem, self.name, self.shown, self.time = problem, policy.name, shown, 0
+        self.batching = fitted(engine, policy, problem, len(streams))
+        layout = engine.following if shown else engine.layout(policy, problem)
+        if layout is None:
+            raise LipjaxError(
+                f"the {engine.name} engine has no single arms to follow. Use the engine 'arms'"
+            )
+        self.kernel = Kernel.of(policy, problem, layout)
         with jax.enable_x64():
-            self.model = module.prepare(policy, problem)
-            self.watch = Watch(jnp.asarray(losses.by_row(problem) > 0), *map(jnp.int64, limits))
-        draw = starts.draw_counts if engine == "counts" else starts.draw_states
-        first = draw(bandit, n_arms, starts.law(problem.relaxation, start), streams)
-        self.state = self._map(_start, self.kernel, self.model, (streams, first))
-        self.time, self.quiet_from = 0, np.zeros(len(streams), np.int64)
+            self.model, self.watch = layout.prepare(policy, problem), Watch.of(problem, window)
+        law = starts.law(problem.relaxation, start)
+        first = layout.draw(problem.bandit, problem.n_arms, law, streams)
+        drawn = Batch(streams, first, np.zeros(len(streams), np.int64))
+        self.batch = drawn._replace(state=self._map(_start, self.kernel, self.model, drawn))
 
-    def _map(self, function: Callable[..., Any], static: Any, shared: Any, own: Any) -> Any:
-        return devices.map_replicates(function, static, shared, own, self.batch)
+    def _map(
+        self, function: Callable[..., Tree], static: Hashable, shared: Tree, own: Batch
+    ) -> Tree:
+        return devices.map_replicates(function, static, shared, own, *self.batching)
+
+    def _next(self, steps: int) -> Stretch:
+        self.time += steps
+        return Stretch(self.model, self.watch, np.int64(self.time - steps), np.int64(self.time))
 
     def advance(self, steps: int) -> Tally:
         """Take `steps` steps, in memory that does not grow with them."""
-        shared = self.model, self.watch, np.int64(self.time), np.int64(self.time + steps)
-        own = self.streams, self.state, self.quiet_from
-        self.state, self.quiet_from, tally = self._map(_advance, self.kernel, shared, own)
-        self.time += steps
-        self._check_budget(tally.breaches.any())
+        self.batch, tally = self._map(_advance, self.kernel, self._next(steps), self.batch)
+        self._check_budget(bool(tally.breaches.any()))
         return tally
 
-    def record(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """Take `steps` steps: the visits [replicate, step, row], and the shown arms' rows."""
-        shared = self.model, self.watch, self.time + np.arange(steps)
-        static, own = (self.kernel, self.shown), (self.streams, self.state)
-        self.state, (visits, rows) = self._map(_record, static, shared, own)
-        self.time += steps
-        active = visits[..., 1::2].sum(axis=-1)
+    def record(self, steps: int) -> Recording:
+        """Take `steps` steps, and keep each."""
+        record = _Record(self.kernel, steps, self.shown)
+        state, found = self._map(_record, record, self._next(steps), self.batch)
+        self.batch = self.batch._replace(state=state)
+        active = found.visits[..., rows.ACTIVE].sum(axis=-1)
         allowed = (int(self.watch.fewest) <= active) & (active <= self.problem.n_active)
-        self._check_budget(not allowed.all() or (visits < 0).any())
-        return visits, rows
+        self._check_budget(not allowed.all() or bool((found.visits < 0).any()))
+        return found
+
+    def forget_bursts(self) -> None:
+        """The next loss begins a new burst."""
+        self.batch = self.batch._replace(quiet_from=np.zeros_like(self.batch.quiet_from))
 
     def _check_budget(self, broken: bool) -> None:
         if broken:
@@ -166,13 +232,8 @@ class Run:
             )
 
     def snapshot(self) -> list[np.ndarray]:
-        return jax.tree.leaves((np.int64(self.time), self.quiet_from, self.state))
+        return jax.tree.leaves((np.int64(self.time), self.batch))
 
     def restore(self, arrays: list[np.ndarray]) -> None:
-        structure = jax.tree.structure((0, 0, self.state))
-        time, self.quiet_from, self.state = jax.tree.unflatten(structure, arrays)
+        time, self.batch = jax.tree.unflatten(jax.tree.structure((0, self.batch)), arrays)
         self.time = int(time)
-
-
-def _no_order(relaxation: Any) -> Any:
-    """Stands in for every priority order in a `Kernel`, where the order is data."""

@@ -2,27 +2,24 @@
 
 import math
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
 
 from lipjax.bandit import Bandit
 from lipjax.engines import losses, starts
+from lipjax.engines.interface import Averages, Solver
 from lipjax.engines.populations import Populations, splits
 from lipjax.errors import LipjaxError
-from lipjax.policies import Problem
+from lipjax.policies import Policy, Problem
+from lipjax.rows import join
 from lipjax.solve.chain import Chains, closed_classes, generator, stationary
-from lipjax.solve.orders import Order
+from lipjax.solve.orders import Order, order_of
 
 MAX_PLACEMENTS = 2100  # three states to N = 63, two states to N = 2,099
 MAX_DECISION_ENTRIES = 12_000_000  # (placement, decision, next placement) for `optimal`
-
-
-class Averages(NamedTuple):
-    reward: float
-    gap: float
-    law: np.ndarray  # [flat state]: the long-run share of arms
+_ROUNDING = 1e-13  # of the largest loss or bias: a smaller improvement is none
+_NEGLIGIBLE = 100  # a tie's split that is this many e-folds below the likeliest weighs under 1e-40
 
 
 def n_placements(bandit: Bandit, n_arms: int) -> float:
@@ -42,16 +39,24 @@ def _n_decisions(bandit: Bandit, n_arms: int) -> float:
     return float(by_active[0 if bandit.at_most else most : most + 1].sum())
 
 
-def cost(bandit: Bandit, n_arms: int, has_ties: bool) -> float:
-    """Rough nanoseconds for a priority policy, or infinity past the limit."""
-    if (size := n_placements(bandit, n_arms)) > MAX_PLACEMENTS:
+def _cost(policy: Policy, problem: Problem) -> float:
+    bandit, n_arms = problem.bandit, problem.n_arms
+    if policy.order is None or (size := n_placements(bandit, n_arms)) > MAX_PLACEMENTS:
         return math.inf
     decisions = _n_decisions(bandit.replace(at_most=False), n_arms)
     each = 3 * decisions + 2e4 * (len(bandit.arms) + bandit.n_states) + size**2 / 5
-    return size * each + has_ties * decisions * (3e4 + decisions / 10)
+    if order_of(policy, problem.relaxation).has_ties:
+        return size * each + decisions * (3e4 + decisions / 10)
+    return size * each
 
 
-def check_size(bandit: Bandit, n_arms: int, optimal: bool) -> None:
+def _memory(policy: Policy | None, problem: Problem) -> int:
+    decisions = 16 * MAX_DECISION_ENTRIES if policy is None else 0
+    return int(64 * n_placements(problem.bandit, problem.n_arms) ** 2 + decisions)
+
+
+def _check(policy: Policy | None, problem: Problem) -> None:
+    bandit, n_arms, optimal = problem.bandit, problem.n_arms, policy is None
     size = n_placements(bandit, n_arms)
     other = "Use a smaller N" if optimal else "Use the engine 'counts'"
     if size > MAX_PLACEMENTS:
@@ -67,11 +72,19 @@ def check_size(bandit: Bandit, n_arms: int, optimal: bool) -> None:
             f"probabilities, and its limit is {MAX_DECISION_ENTRIES:,}. {other}, or another "
             f"policy on the engine 'counts'"
         )
+    if policy is not None:
+        order_of(policy, problem.relaxation, "the exact engine")
+
+
+def _averages(policy: Policy | None, problem: Problem, start: str) -> Averages:
+    if policy is None:
+        return optimal_averages(problem, start)
+    return priority_averages(problem, order_of(policy, problem.relaxation), start)
 
 
 def priority_averages(problem: Problem, order: Order, start: str = "stationary") -> Averages:
     """A priority policy's averages. `start` matters only if the chain is reducible."""
-    populations, placements = _space(problem, optimal=False)
+    populations, placements = _space(problem)
     rows, values = [], []
     for counts in placements:
         actives, weights = _tie_splits(order, counts, problem.n_active)
@@ -82,7 +95,7 @@ def priority_averages(problem: Problem, order: Order, start: str = "stationary")
 
 def optimal_averages(problem: Problem, start: str = "stationary") -> Averages:
     """The same for the best policy under the hard budget, by multichain policy iteration."""
-    populations, placements = _space(problem, optimal=True)
+    populations, placements = _space(problem)
     totals = range(0 if problem.bandit.at_most else problem.n_active, problem.n_active + 1)
     options = [np.vstack([splits(total, counts) for total in totals]) for counts in placements]
     pairs = list(zip(placements, options, strict=True))
@@ -96,23 +109,22 @@ def optimal_averages(problem: Problem, start: str = "stationary") -> Averages:
         chains = Chains(generator(rows[chosen])[None])
         gain, bias = (x[0, :, 0] for x in chains.gain_and_bias(loss[None, chosen, None], False))
         reach, worth = rows @ gain, loss + rows @ bias
-        worth[reach > np.minimum.reduceat(reach, firsts)[owner] + 1e-13 * loss.max()] = np.inf
+        worth[reach > np.minimum.reduceat(reach, firsts)[owner] + _ROUNDING * loss.max()] = np.inf
         best = np.lexsort([worth, owner])[firsts]
-        better = worth[best] < worth[chosen] - 1e-13 * (loss.max() + np.abs(bias).max())
+        better = worth[best] < worth[chosen] - _ROUNDING * (loss.max() + np.abs(bias).max())
         if not better.any():
             return _long_run(problem, populations, rows[chosen], values[chosen], start)
         chosen = np.where(better, best, chosen)
     raise LipjaxError("policy iteration for 'optimal' did not settle")
 
 
-def _space(problem: Problem, optimal: bool) -> tuple[Populations, np.ndarray]:
-    check_size(problem.bandit, problem.n_arms, optimal)
+def _space(problem: Problem) -> tuple[Populations, np.ndarray]:
     populations = Populations(problem.bandit)
     return populations, populations.placements(tuple(problem.bandit.type_counts(problem.n_arms)))
 
 
 def _values(problem: Problem, counts: np.ndarray, actives: np.ndarray) -> np.ndarray:
-    visits = np.stack([counts - actives, actives], axis=-1).reshape(len(actives), -1)
+    visits = join((counts - actives).T, actives.T).T
     return losses.reward_and_loss(problem, visits)
 
 
@@ -126,7 +138,7 @@ def _tie_splits(order: Order, counts: np.ndarray, n_active: int) -> tuple[np.nda
     tied = np.flatnonzero((order.levels == level) & (counts > 0))
     ways = splits(n_active - above.sum(), counts[tied])
     log = -(gammaln(ways + 1) + gammaln(counts[tied] - ways + 1)).sum(axis=1)
-    kept = log > log.max() - 100  # what is dropped weighs under 1e-40
+    kept = log > log.max() - _NEGLIGIBLE
     actives, weights = np.tile(above, (kept.sum(), 1)), np.exp(log[kept] - log.max())
     actives[:, tied] = ways[kept]
     return actives, weights / weights.sum()
@@ -150,3 +162,6 @@ def _long_run(
     law /= law.sum()
     reward, gap = law @ values
     return Averages(reward, gap, law @ populations.placements(tuple(sizes)) / problem.n_arms)
+
+
+engine = Solver("exact", _check, _cost, _memory, _averages)

@@ -10,6 +10,7 @@ unused slots, and is zero under a budget of exactly M. Neither is ever negative.
 
 import numpy as np
 
+from lipjax import rows
 from lipjax.policies import Problem
 
 
@@ -26,6 +27,6 @@ def by_slot(problem: Problem) -> float:
 def reward_and_loss(problem: Problem, visits: np.ndarray, steps: int = 1) -> np.ndarray:
     """[..., 2]: per arm and step, from the visits [..., row] that `steps` steps made in all."""
     reward = (visits * problem.bandit.rewards.ravel()).sum(axis=-1)
-    unused = problem.n_active * steps - visits[..., 1::2].sum(axis=-1)
+    unused = problem.n_active * steps - visits[..., rows.ACTIVE].sum(axis=-1)
     loss = (visits * by_row(problem)).sum(axis=-1) + by_slot(problem) * unused
     return np.stack([reward, loss], axis=-1) / (problem.n_arms * steps)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lipjax import rows
 from lipjax.policies import ranking
 from lipjax.policies.interface import Policy, Problem
 from lipjax.sampling import moves, philox, select
@@ -36,7 +37,7 @@ def suits(policy: Policy, problem: Problem) -> bool:
 def prepare(policy: Policy, problem: Problem) -> Model:
     params, size = policy.prepare(problem), problem.bandit.n_states
     order = np.argsort(params.levels, kind="stable")
-    kernel = problem.bandit.kernel.toarray().reshape(size, 2, size)[order][:, :, order]
+    kernel = problem.bandit.kernel.toarray().reshape(size, rows.N_ACTIONS, size)[order][:, :, order]
     thresholds = moves.chance(kernel.cumsum(axis=2)[:, :, :-1].transpose(2, 0, 1))
     return Model(params, jnp.asarray(np.argsort(order), jnp.uint32), jnp.asarray(thresholds))
 
@@ -77,5 +78,5 @@ def counted_step(policy: Policy, model: Model, key: Array, pairs: Array) -> tupl
     first = move(pairs & 0xFFFF, 2 * position, draws)
     second = move(pairs >> 16, 2 * position + 1, draws >> 32)
     acting = jnp.where(ranks < level, totals, jnp.where(ranks == level, left, 0))
-    visits = jnp.stack([totals - acting, acting], axis=1)[model.rank].ravel()
+    visits = rows.join((totals - acting)[model.rank], acting[model.rank])
     return first | second << 16, visits

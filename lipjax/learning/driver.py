@@ -69,10 +69,20 @@ def state_bytes(algorithm: str, settings: Settings, bandit: Bandit, n_arms: int)
 def check_fits(algorithm: str, settings: Settings, bandit: Bandit, n_arms: int, seeds: int) -> int:
     """Refuse a run that would not fit in memory, and otherwise give the bytes that it needs."""
     each = state_bytes(algorithm, settings, bandit, n_arms)
-    way_out = "Use tables 'type'" if settings.tables == "arm" else "Use fewer seeds or a smaller N"
     what = f"learning by {algorithm!r} at N = {n_arms:,} with {seeds} seeds"
-    devices.check_fits(what, 4 * each, 3 * seeds * each, way_out)
-    return (4 + 3 * seeds) * each
+    footprint = devices.Footprint(4 * each, 3 * seeds * each)
+    if settings.tables == "arm":
+        footprint = footprint._replace(way_out="Use tables 'type'")
+    devices.check_fits(what, footprint)
+    return _batching(each, seeds).bytes(footprint)
+
+
+def _batching(each: int, seeds: int) -> devices.Batching:
+    """Float sums can round differently in batches of different sizes, and learning amplifies
+    that. So on a CPU the size depends on the cell alone, not on the seeds or the devices."""
+    footprint, size = devices.Footprint(4 * each, 3 * seeds * each), 4 if each < 2**16 else 1
+    fitting = devices.batching(seeds, footprint, size)
+    return fitting._replace(size=size) if devices.on_cpu() else fitting
 
 
 def _start(static: tuple[Learner, Settings], task: Task, streams: Array) -> Any:
@@ -119,21 +129,16 @@ class Training:
         with jax.enable_x64():
             self.task = task_of(*self.static, bandit, n_arms)
             self.world = World(moves.build(bandit.kernel), jnp.asarray(bandit.rewards.ravel()))
-        # Float sums can round differently in batches of different sizes, and learning amplifies
-        # that. So on a CPU the size depends on the cell alone, not on the seeds or the devices.
-        each = state_bytes(algorithm, settings, bandit, n_arms)
-        on_cpu = jax.default_backend() == "cpu"
-        fixed = 4 if each < 2**16 else 1
-        self.batch = fixed if on_cpu else devices.batch_size(len(streams), 4 * each, fixed)
+        self.batch = _batching(state_bytes(algorithm, settings, bandit, n_arms), len(streams))
         self.states = starts.draw_states(
             bandit, n_arms, starts.law(problem.relaxation, "uniform"), streams
         )
-        self.memory = devices.map_replicates(_start, self.static, self.task, streams, self.batch)
+        self.memory = devices.map_replicates(_start, self.static, self.task, streams, *self.batch)
 
     def advance(self, steps: int) -> Stretch:
         shared = self.task, self.world, np.int64(self.time), np.int64(self.time + steps)
         own = self.streams, self.states, self.memory
-        result = devices.map_replicates(_advance, self.static, shared, own, self.batch)
+        result = devices.map_replicates(_advance, self.static, shared, own, *self.batch)
         self.states, self.memory, stretch = result
         self.time += steps
         return stretch

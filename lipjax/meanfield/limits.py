@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
+from lipjax import rows
 from lipjax.bandit import Bandit
-from lipjax.engines import starts
+from lipjax.engines import counts, starts
 from lipjax.engines.driver import Run
 from lipjax.errors import LipjaxError, whole
 from lipjax.meanfield import settling
@@ -28,14 +29,14 @@ def _begin(
     streams = replicate_streams(
         whole("seed", seed, 0), f"limits/{n_arms}", whole("seeds", seeds, 2)
     )
-    return Run(policy, problem, "counts", streams, start), field, mu
+    return Run(policy, problem, counts.engine, streams, start), field, mu
 
 
 def _counts(run: Run, steps: int) -> Iterator[np.ndarray]:
     """[replicate, step, flat state], a stretch at a time."""
     for done in range(0, steps, _CHUNK):
-        visits = run.record(_CHUNK)[0][:, : steps - done]
-        yield visits[..., 0::2] + visits[..., 1::2]
+        visits = run.record(_CHUNK).visits[:, : steps - done]
+        yield rows.by_state(visits)
 
 
 def path_distance(
@@ -90,9 +91,9 @@ def dependence(
             2 * settling.settle(field, field.step, settling.nudged(field, mu, 0.1), 1e-6).steps
         )
         centre, first, second = None, 0.0, 0.0
-        for counts in _counts(run, steps):
-            centre = counts[0, 0] if centre is None else centre  # keeps the squares small
-            offset = (counts - centre).astype(float)
+        for stretch in _counts(run, steps):
+            centre = stretch[0, 0] if centre is None else centre  # keeps the squares small
+            offset = (stretch - centre).astype(float)
             first, second = first + offset.sum(axis=1), second + offset.mT @ offset
         moments = np.asarray(first) / steps, np.asarray(second) / steps
         subsets = [np.arange(seeds) != k for k in range(-1, seeds)]

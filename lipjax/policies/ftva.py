@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from lipjax import rows
 from lipjax.policies import by_id, relaxed
 from lipjax.policies.interface import Policy, Problem
 from lipjax.sampling import moves, philox, select
@@ -68,7 +69,7 @@ def observe(
     params: Params, key: Array, twins: Twins, states: Array, active: Array, moved: Array
 ) -> Twins:
     stream = philox.as_stream(key)
-    alone = moves.move(params.moves, stream, 2 * twins.states + twins.active, twins.states)
+    alone = moves.move(params.moves, stream, rows.of(twins.states, twins.active), twins.states)
     together = (states == twins.states) & (active == twins.active)
     return _advised(params, stream, jnp.where(together, moved, alone))
 

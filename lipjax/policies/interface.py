@@ -1,7 +1,7 @@
 """The one interface that every policy has."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from jax import Array
 
@@ -37,6 +37,10 @@ def _remember_nothing(
     return memory
 
 
+def _on_the_host(_: object) -> NoReturn:
+    raise AssertionError("a kernel must not prepare a policy")
+
+
 class Policy(NamedTuple):
     """A rule for who is activated. All but `prepare` are pure functions that JAX can trace.
 
@@ -64,3 +68,9 @@ class Policy(NamedTuple):
     allocate: Callable[[Params, Array, Array], Array] | None = None
     order: Rule | None = None
     step_cost: float = 0.0
+
+    def traceable(self) -> "Policy":
+        """Without its name and what runs on the host, so that policies which differ only in their
+        data compare equal and share a compilation."""
+        order = None if self.order is None else _on_the_host
+        return self._replace(name="", prepare=_on_the_host, order=order)

@@ -12,7 +12,7 @@ This is the one policy that leaves the device: HiGHS solves the plan on the host
 
 import hashlib
 import threading
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -127,23 +127,24 @@ def step(params: Params, key: Array, memory: Memory, states: Array) -> tuple[Mem
     return memory, jnp.zeros(len(states), bool).at[order].set(jnp.arange(len(states)) < last)
 
 
+def _prepare(horizon: int, problem: Problem) -> Params:
+    size = problem.bandit.n_states
+    if 2 * size * horizon > MAX_VARIABLES:
+        raise LipjaxError(
+            f"lp-update would solve for {2 * size * horizon:,} variables at every step, and "
+            f"its limit is {MAX_VARIABLES:,}. Use 'ftva' or 'id', or a shorter horizon"
+        )
+    text = f"{problem.bandit.digest}/{problem.n_arms}/{horizon}"
+    plan = hashlib.sha256(text.encode()).digest()[:16]
+    if plan not in _planners:
+        for older in _planners.values():
+            older.allocate.cache_clear()
+        _planners[plan] = Planner(problem, horizon)
+    return Params(jnp.asarray(np.frombuffer(plan, np.uint32)), jnp.zeros(size, bool))
+
+
 def lp_update(horizon: int = HORIZON, name: str = "lp-update") -> Policy:
     """LP-update with a plan of `horizon` steps."""
     horizon = whole("the horizon", horizon, 1, 10_000)
 
-    def prepare(problem: Problem) -> Params:
-        size = problem.bandit.n_states
-        if 2 * size * horizon > MAX_VARIABLES:
-            raise LipjaxError(
-                f"lp-update would solve for {2 * size * horizon:,} variables at every step, and "
-                f"its limit is {MAX_VARIABLES:,}. Use 'ftva' or 'id', or a shorter horizon"
-            )
-        text = f"{problem.bandit.digest}/{problem.n_arms}/{horizon}"
-        plan = hashlib.sha256(text.encode()).digest()[:16]
-        if plan not in _planners:
-            for older in _planners.values():
-                older.allocate.cache_clear()
-            _planners[plan] = Planner(problem, horizon)
-        return Params(jnp.asarray(np.frombuffer(plan, np.uint32)), jnp.zeros(size, bool))
-
-    return Policy(name, prepare, step, allocate=allocate, step_cost=30_000)
+    return Policy(name, partial(_prepare, horizon), step, allocate=allocate, step_cost=30_000)

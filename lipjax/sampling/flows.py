@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
+from lipjax import rows
 from lipjax.sampling import philox
 from lipjax.sampling.binomial import Tables, binomial, build_tables, from_tables
 from lipjax.sampling.fusion import stored
@@ -84,4 +85,4 @@ def flow(flows: Flows, stream: Array, visits: Array) -> Array:
                 first = from_tables(flows.tables, own, n, stage.which)
             made = stored(jnp.concatenate([first, n - first]))
     targets = jnp.concatenate([stage.targets for stage in flows.stages])
-    return add_up(jnp.concatenate(arrivals), targets, len(visits) // 2)
+    return add_up(jnp.concatenate(arrivals), targets, len(visits) // rows.N_ACTIONS)

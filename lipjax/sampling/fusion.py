@@ -6,7 +6,7 @@ vectorising it when that loop also gathers. A barrier makes it store the result 
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,13 @@ def stored(values: T) -> T:
     return jax.lax.optimization_barrier(values)
 
 
+def each(function: Callable[..., T], *batches: object) -> T:
+    """`jax.vmap`. Under `jax.disable_jit` it is a loop, so that a user's code sees plain arrays."""
+    if jax.config.values["jax_disable_jit"]:
+        return jax.lax.map(lambda own: function(*own), batches)
+    return jax.vmap(function)(*batches)
+
+
 def solve_each(matrices: Array, right: Array) -> Array:
     """`jnp.linalg.solve` over a leading axis. A CPU takes one matrix at a time, also under `vmap`.
 
@@ -32,7 +39,7 @@ def solve_each(matrices: Array, right: Array) -> Array:
     return jax.vmap(one)(matrices, right)
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def jit(function: Callable[..., T], static_argnums: int) -> Callable[..., T]:
     """`jax.jit` for a kernel that runs one batch of replicates on one core or accelerator.
 
     Loops are not split over threads, since the other cores have batches of their own. Before
@@ -40,15 +47,15 @@ def jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """
 
     @cache
-    def compiled() -> Callable[..., Any]:
+    def compiled() -> Callable[..., T]:
         passes = "cpu-parallel-task-assigner"
         if jax.__version_info__ < (0, 12):
             passes += ",cse_barrier_expander,small-while-loop-hoisting"
         skipped = {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else None
-        return jax.jit(function, compiler_options=skipped, **options)
+        return jax.jit(function, compiler_options=skipped, static_argnums=static_argnums)
 
     @wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> T:
         return compiled()(*args)
 
     return call

@@ -3,8 +3,8 @@
 Shapes are static, so each function picks at trace time the form that suits its size.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ def histogram(index: Array, size: int) -> Array:
 
 
 @cache
-def _scattered_histogram(size: int) -> Any:
+def _scattered_histogram(size: int) -> Callable[[Array], Array]:
     """Under `vmap` this stays one flat scatter, which XLA runs faster than a batched one."""
 
     @jax.custom_batching.custom_vmap

@@ -1,11 +1,15 @@
-"""Plan cells, run them, estimate gaps, and store the results."""
+"""The jobs: sweep, learn, simulate and study. Each file owns its cells and its result."""
 
-from lipjax.sweeps.execution import CellsFailed
-from lipjax.sweeps.requests import learn, sweep
-from lipjax.sweeps.results import table
-from lipjax.sweeps.store import open_results
-from lipjax.sweeps.study import dry_run, run_study
-from lipjax.sweeps.trajectories import simulate
+from typing import TYPE_CHECKING
+
+from lipjax import lazy
+
+if TYPE_CHECKING:
+    from lipjax.sweeps.results import CellsFailed, open_results, table
+    from lipjax.sweeps.study import dry_run, run_study
+    from lipjax.sweeps.sweeping import sweep
+    from lipjax.sweeps.training import learn
+    from lipjax.sweeps.trajectories import simulate
 
 __all__ = [
     "CellsFailed",
@@ -17,3 +21,20 @@ __all__ = [
     "sweep",
     "table",
 ]
+__getattr__ = lazy.loader(
+    __name__,
+    {
+        "CellsFailed": "results",
+        "dry_run": "study",
+        "learn": "training",
+        "open_results": "results",
+        "run_study": "study",
+        "simulate": "trajectories",
+        "sweep": "sweeping",
+        "table": "results",
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,12 +5,15 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
 from lipjax.bandit import Bandit
+from lipjax.batch.execution import execute
+from lipjax.batch.plan import Plan, Refused
+from lipjax.batch.store import Store
 from lipjax.errors import LipjaxError, unknown, whole, within
 from lipjax.formats import documents, load
 from lipjax.formats.models import call_with
@@ -18,13 +21,15 @@ from lipjax.learning import Settings
 from lipjax.learning.settings import choose
 from lipjax.models import BUILT_IN, random_arm
 from lipjax.policies import get
-from lipjax.sweeps.execution import execute
-from lipjax.sweeps.gaps import Options
-from lipjax.sweeps.plan import Plan, Refused, model_label
-from lipjax.sweeps.requests import N_ARMS, plan_sweep
-from lipjax.sweeps.store import Store
+from lipjax.sweeps import training
+from lipjax.sweeps.options import Options
+from lipjax.sweeps.records import model_label
+from lipjax.sweeps.sweeping import N_ARMS, plan_sweep
 from lipjax.sweeps.training import plan_learning
-from lipjax.sweeps.verdicts import RandomArms, plan_survey
+from lipjax.sweeps.verdicts import RandomArms, plan_verdicts
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Study = str | os.PathLike[str] | Mapping[str, Any]
 _SHARED = ("model", "budget", "at_most")
@@ -47,7 +52,7 @@ def run_study(
     study: Study,
     out: str | os.PathLike[str] | None = None,
     *,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
 ) -> dict[str, xr.Dataset]:
     """Run a study, given as a TOML file or as the same structure. Returns its results by name.
@@ -106,7 +111,7 @@ def _plans(kind: str, given: Any, folder: Path) -> list[Plan]:
         policies = [get(name) for name in _many(entry.get("policy", "lip"))]
         if any(policy is not get(policy.name) for policy in policies):
             raise LipjaxError("a survey takes built-in policies. Use check_attractor for others")
-        return [plan_survey(models, policies, whole("seed", entry.get("seed", 0), 0))]
+        return [plan_verdicts(models, policies, whole("seed", entry.get("seed", 0), 0))]
     bandits = [b for model in models for b in ([model] if isinstance(model, Bandit) else model)]
     if kind == "learn":
         return list(_learning(bandits, entry))
@@ -123,9 +128,10 @@ def _learning(bandits: list[Bandit], entry: dict[str, Any]) -> Iterator[Plan]:
             yield plan_learning(bandit, algorithm, n_arms, **entry)
         except LipjaxError as error:
             cell = Refused(
-                f"{model_label(bandit)}, learning by {algorithm}, N = {n_arms}", str(error)
+                f"{model_label(bandit.name, bandit.budget)}, learning by {algorithm}, N = {n_arms}",
+                str(error),
             )
-            yield Plan({"kind": "learn", "model": bandit.name}, [cell], [])
+            yield Plan(training.JOB, {"kind": "learn", "model": bandit.name}, [cell])
 
 
 def _model(given: Any, budget: Any, at_most: Any, folder: Path) -> Bandit | RandomArms:

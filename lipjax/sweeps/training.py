@@ -1,36 +1,35 @@
-"""The cell that runs one learner, and then tries what it learned."""
+"""The job `learn`: one cell runs a learner, and then tries what it learned."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from lipjax.bandit import Bandit
-from lipjax.engines import costs
+from lipjax.batch.execution import Folder, execute_one
+from lipjax.batch.plan import About, Job, Pause, Plan, Snapshot, Work, finish, key_of
+from lipjax.engines import arms, registry
 from lipjax.engines.driver import MAX_STEPS
 from lipjax.errors import LipjaxError, whole
+from lipjax.estimates import lengths
 from lipjax.learning import driver
 from lipjax.learning import settings as presets
 from lipjax.models.builtin import restart_parameters
 from lipjax.policies import Policy, Problem, get, priority
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve import whittle_index
-from lipjax.sweeps import lengths
-from lipjax.sweeps.gaps import GapCell, Options, problem_of
-from lipjax.sweeps.plan import (
-    Pause,
-    Plan,
-    Snapshot,
-    Work,
-    about,
-    finish,
-    key_of,
-    model_label,
-    state_labels,
-)
+from lipjax.solve.relaxation import check_bandit
+from lipjax.sweeps.gaps import GapCell
+from lipjax.sweeps.options import Options
+from lipjax.sweeps.records import about, model_files, model_label, problem_of, state_labels
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 TRACE_POINTS = 200
 TRACES = ("subsidy", "reward", "active_share", "index_error")
@@ -61,10 +60,11 @@ class LearnCell:
 
     @property
     def label(self) -> str:
-        return f"{model_label(self.bandit)}, learning by {self.algorithm}, N = {self.n_arms:,}"
+        model = model_label(self.bandit.name, self.bandit.budget)
+        return f"{model}, learning by {self.algorithm}, N = {self.n_arms:,}"
 
     @cached_property
-    def request(self) -> dict[str, Any]:
+    def request(self) -> dict[str, object]:
         own = {name: getattr(self, name) for name in ("algorithm", "n_arms", "steps", "seeds")}
         return own | presets.describe(self.settings)
 
@@ -78,7 +78,6 @@ class LearnCell:
         )
 
     def run(self, saved: Snapshot | None) -> Work:
-        self.memory()
         problem = problem_of(self.bandit, self.n_arms)
         name = f"{self.bandit.digest}/learn {self.algorithm}/{self.n_arms}"
         streams = replicate_streams(self.seed, name, self.seeds)
@@ -156,7 +155,7 @@ class LearnCell:
     def _trials(self, problem: Problem, index: np.ndarray) -> tuple[np.ndarray, float]:
         """Each seed's top-M reward with its error, and exact LIP's, on common random streams."""
         lip = get("lip")._replace(name="trial")
-        engine = costs.simulator(lip, problem)
+        engine = registry.simulator(lip, problem)
         usual = lengths.defaults(lip, problem, engine, "stationary", 4 * _TRIAL_SEEDS)
         options = Options("auto", usual.steps, usual.burn_in, _TRIAL_SEEDS, self.seed)
 
@@ -174,6 +173,18 @@ class LearnCell:
         return rewards, trial(lip)[0]
 
 
+def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
+    return next(cell for cell in cells if cell is not None).copy()
+
+
+def _table(result: xr.Dataset) -> pd.DataFrame:
+    names = ["subsidy", "exact_subsidy", "reward", "reward_se", "lip_reward", "status"]
+    return result[names].to_dataframe().reset_index()
+
+
+JOB = Job(_combine, _table)
+
+
 def plan_learning(
     bandit: Bandit,
     algorithm: str = "hard",
@@ -182,9 +193,9 @@ def plan_learning(
     seeds: int | None = None,
     seed: int = 0,
     preset: str = "default",
-    **changes: Any,
+    **changes: object,
 ) -> Plan:
-    n_arms = whole("the number of arms N", n_arms, 2, costs.MAX_SIMULATED_ARMS)
+    n_arms = whole("the number of arms N", n_arms, 2, arms.MAX_ARMS)
     settings = presets.choose(algorithm, preset, n_arms, **changes)
     problem_of(bandit, n_arms)
     if bandit.at_most:
@@ -196,4 +207,32 @@ def plan_learning(
     counts = whole("steps", steps, 1, MAX_STEPS), whole("seeds", seeds, 1), whole("seed", seed, 0)
     cell = LearnCell(bandit, algorithm, settings, n_arms, *counts)
     record = about("learn", bandit, cell.seed, cell.request | {"preset": preset})
-    return Plan(record | {"algorithm": algorithm, "n_arms": n_arms}, [cell], [bandit])
+    record |= {"algorithm": algorithm, "n_arms": n_arms}
+    return Plan(JOB, record, [cell], model_files([bandit]))
+
+
+def learn(
+    bandit: Bandit,
+    algorithm: str = "hard",
+    n_arms: int = 100,
+    *,
+    steps: int | None = None,
+    seeds: int | None = None,
+    seed: int = 0,
+    preset: str = "default",
+    out: Folder | None = None,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+    **settings: object,
+) -> xr.Dataset:
+    """Learn the index from transitions and rewards alone, once for each seed.
+
+    `algorithm` is "relaxed", "hard", "dqn", "restart", "whittle" or "model". `settings` are the
+    fields of `lipjax.learning.Settings`, such as `tables="arm"` or `epsilon=0.1`, and override the
+    `preset`. The result holds each seed's `subsidy`, `index` and `status`, the `reward` of top-M
+    on that index in a fresh run, and traces over `time`. `out` and `client` are as for `sweep`.
+    """
+    plan = plan_learning(
+        check_bandit(bandit), algorithm, n_arms, steps, seeds, seed, preset, **settings
+    )
+    return execute_one(plan, out, client, progress)

@@ -1,19 +1,17 @@
 """`simulate`: runs step by step, for looking at rather than averaging."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
+from lipjax import rows
 from lipjax.bandit import Bandit
-from lipjax.engines import costs, devices, losses, starts
+from lipjax.engines import arms, devices, losses, registry, starts
 from lipjax.engines.driver import MAX_STEPS, Run
-from lipjax.errors import LipjaxError, unknown, warn, whole
+from lipjax.errors import unknown, warn, whole
 from lipjax.policies import Policy, get
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve.relaxation import cap_note, check_bandit
-from lipjax.sweeps.gaps import problem_of
-from lipjax.sweeps.plan import about, state_labels
+from lipjax.sweeps.records import about, problem_of, state_labels
 
 
 def simulate(
@@ -38,34 +36,43 @@ def simulate(
     problem, start = problem_of(check_bandit(bandit), n_arms), str(start)
     steps, seeds = whole("steps", steps, 1, MAX_STEPS), whole("seeds", seeds, 1)
     seed, follow = whole("seed", seed, 0), whole("follow", follow, 0, n_arms)
-    if engine not in ("auto", "arms", "counts"):
-        raise unknown("engine for trajectories", engine, ("auto", "arms", "counts"))
-    if follow and engine == "counts":
-        raise LipjaxError("the counts engine has no single arms to follow. Use the engine 'arms'")
-    if engine == "auto":
-        engine = "arms" if follow else costs.simulator(policy, problem)
+    if engine not in (engines := [registry.AUTO, *registry.SIMULATORS]):
+        raise unknown("engine for trajectories", engine, engines)
+    usual = arms.engine if follow else registry.simulator(policy, problem)
+    simulator = registry.SIMULATORS.get(engine, usual)
     each = steps * (16 * bandit.n_states + 4 * follow)
     way_out = "Use fewer steps or seeds, or sweep, which keeps only averages"
-    devices.check_fits(f"recording {steps:,} steps", each, 4 * seeds * each, way_out)
+    devices.check_fits(
+        f"recording {steps:,} steps", devices.Footprint(each, 4 * seeds * each, way_out)
+    )
     streams = replicate_streams(seed, f"{bandit.digest}/{policy.name}/{n_arms}", seeds)
-    visits, rows = Run(policy, problem, engine, streams, start, shown=follow).record(steps)
+    visits, followed = Run(policy, problem, simulator, streams, start, shown=follow).record(steps)
     visits = visits.astype(np.int64)
-    values, counts = losses.reward_and_loss(problem, visits), visits[..., 0::2] + visits[..., 1::2]
+    values, counts = losses.reward_and_loss(problem, visits), rows.by_state(visits)
     for note in cap_note(bandit, counts.mean(axis=(0, 1)) / n_arms, "the run"):
         warn(note)
-    variables: dict[str, Any] = {
+    variables: dict[str, object] = {
         "reward": (("seed", "time"), values[..., 0]),
         "loss": (("seed", "time"), values[..., 1]),
         "count": (("seed", "time", "state"), counts),
-        "active": (("seed", "time", "state"), visits[..., 1::2]),
+        "active": (("seed", "time", "state"), visits[..., rows.ACTIVE]),
         "bound": problem.relaxation.bound,
         "n_active": problem.n_active,
     }
-    coords = {"seed": np.arange(seeds), "time": np.arange(steps), **state_labels(bandit)}
+    coords: dict[str, object] = {
+        "seed": np.arange(seeds),
+        "time": np.arange(steps),
+        **state_labels(bandit),
+    }
     if follow:
-        variables["arm_state"] = ("seed", "time", "arm"), rows // 2
-        variables["arm_active"] = ("seed", "time", "arm"), rows % 2 == 1
+        variables["arm_state"] = ("seed", "time", "arm"), rows.state_of(followed)
+        variables["arm_active"] = ("seed", "time", "arm"), rows.is_active(followed)
         types = starts.arm_types(problem.bandit, n_arms)[:follow]
         coords["arm_type"] = "arm", [bandit.arms[k].name for k in types]
-    settings = {"policy": policy.name, "n_arms": n_arms, "start": start, "engine": engine}
+    settings: dict[str, str | int | float] = {
+        "policy": policy.name,
+        "n_arms": n_arms,
+        "start": start,
+        "engine": simulator.name,
+    }
     return xr.Dataset(variables, coords, about("simulate", bandit, seed, settings) | settings)

@@ -5,6 +5,7 @@ import pytest
 
 import lipjax as lj
 from lipjax.engines import arms, driver
+from lipjax.engines.registry import ENGINES
 from lipjax.learning import driver as learners
 from lipjax.learning.settings import ALGORITHMS, choose
 from lipjax.meanfield import prepare, step
@@ -93,9 +94,9 @@ def test_ties_are_uniform_over_arms():
 
 @pytest.mark.parametrize(("engine", "n_arms"), [("arms", 9), ("counts", 10**8)])
 def test_batches_chunks_and_other_seeds_change_nothing(engine, n_arms):
-    request = get("random"), Problem.of(plain.mixed(), n_arms), engine
+    request = get("random"), Problem.of(plain.mixed(), n_arms), ENGINES[engine]
     whole, pieces = driver.Run(*request, STREAMS), driver.Run(*request, STREAMS[:3])
-    pieces.batch = 1
+    pieces.batching = pieces.batching._replace(size=1)
     expected = whole.advance(50).visits[:3]
     assert (pieces.advance(13).visits + pieces.advance(37).visits == expected).all()
 
@@ -129,7 +130,7 @@ def test_the_pure_functions_compose(x64):
 
 def test_what_cannot_fit_is_refused_with_a_way_out():
     with pytest.raises(lj.LipjaxError, match=r"needs about [\d,.]+ GB.*engine 'counts'"):
-        lj.sweep(lj.load("cycle"), "lip", 10**11, engine="arms")
+        lj.sweep(lj.load("cycle"), "lip", 10**9, engine="arms")
     with pytest.raises(lj.LipjaxError, match="tells arms apart"):
         lj.sweep(lj.load("cycle"), "ftva", 100, engine="counts")
 
@@ -155,9 +156,8 @@ def lowered(function, static, *arguments):
     ],
 )
 def test_engines_lower_for_accelerators_without_a_sort(model, policy, engine, n_arms):
-    run = driver.Run(get(policy), Problem.of(lj.load(model), n_arms), engine, STREAMS)
-    shared, own = (run.model, run.watch, 0, 5), (run.streams, run.state, run.quiet_from)
-    text = lowered(driver._advance, run.kernel, shared, own)
+    run = driver.Run(get(policy), Problem.of(lj.load(model), n_arms), ENGINES[engine], STREAMS)
+    text = lowered(driver._advance, run.kernel, run._next(5), run.batch)
     assert not any(word in text for word in ("stablehlo.sort", "top_k", "callback"))
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import lipjax as lj
-from lipjax.sweeps.fits import fit
+from lipjax.estimates.fits import fit
 from tests import plain
 
 

@@ -102,10 +102,10 @@ def test_a_cluster_survives_the_death_of_a_worker(tmp_path, undisturbed):
 
 def test_a_running_scheduler_and_a_client(cli):
     import lipjax as lj
-    from lipjax.sweeps.execution import cluster
+    from lipjax.batch.cluster import connect
 
     request = lj.load("cycle"), [lj.policies.priority([1, 3, 2]), "lip"], [5, 6]
-    with cluster(workers=1) as client:
+    with connect(workers=1) as client:
         assert lj.sweep(*request, client=client).identical(lj.sweep(*request))
         command = "sweep", "cycle", "--n", 7, "--json"
         assert cli(*command, "--scheduler", client.scheduler.address).json == cli(*command).json
@@ -154,7 +154,7 @@ def test_peak_memory(command, gigabytes):
 
 def test_linear_solves_on_every_core_do_not_deadlock():
     script = (
-        "import lipjax as lj; from lipjax.engines.devices import cores; "
+        "import lipjax as lj; from lipjax.machine import cores; "
         "from lipjax.learning import driver, settings; "
         "problem = lj.policies.Problem.of(lj.load('restart'), 5); "
         "streams = lj.sampling.philox.replicate_streams(0, '', 4 * cores()); "

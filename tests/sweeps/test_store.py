@@ -5,12 +5,12 @@ import pytest
 import xarray as xr
 
 import lipjax as lj
+from lipjax.batch.plan import finish
+from lipjax.batch.store import Store
 from lipjax.policies import Policy, priority, ranking
 from lipjax.sweeps import CellsFailed, dry_run, open_results, table
-from lipjax.sweeps.gaps import Options
-from lipjax.sweeps.plan import finish
-from lipjax.sweeps.requests import plan_sweep
-from lipjax.sweeps.store import Store
+from lipjax.sweeps.options import Options
+from lipjax.sweeps.sweeping import plan_sweep
 from lipjax.sweeps.training import plan_learning
 
 BANDIT, FIXTURE = lj.load("nonindexable"), Path(__file__).parent / "format-1"

@@ -20,6 +20,18 @@ class Estimate(NamedTuple):
     gap_upper: float  # one-sided, 95%
 
 
+class Measurement(NamedTuple):
+    """What any engine found for one policy at one N."""
+
+    estimate: Estimate
+    law: np.ndarray  # [flat state]: the long-run share of arms
+    notes: list[str]  # warnings
+    steps: int = 0
+    burn_in: int = 0
+    seeds: int = 0
+    stopped: str = "exact"
+
+
 def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, window: int) -> Estimate:
     """From each replicate's mean reward and loss, [replicate, 2], over `steps` steps.
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipjax.engines import costs, starts
+from lipjax.engines import starts
 from lipjax.engines.driver import MAX_STEPS
+from lipjax.engines.interface import Simulator
 from lipjax.meanfield import settling
 from lipjax.meanfield.field import Field
 from lipjax.policies import Policy, Problem, relaxed
@@ -48,11 +49,13 @@ def _follow(field: Field, acting: np.ndarray, mu: np.ndarray) -> np.ndarray:
     return field.forward @ field.visits(mu, acting)
 
 
-def defaults(policy: Policy, problem: Problem, engine: str, start: str, seeds: int) -> Lengths:
+def defaults(
+    policy: Policy, problem: Problem, engine: Simulator, start: str, seeds: int
+) -> Lengths:
     window = mixing_time(policy, problem, start)
     # FTVA's twins and the ID policy's focus set settle more slowly than one arm does.
     burn_in = window if policy.order is not None else max(4 * window, 200)
-    cost = seeds * costs.step_costs(policy, problem)[engine]
+    cost = seeds * engine.step_cost(policy, problem)
     steps = max(_rounded(min(EFFORT / cost, 100_000)), window, 100)
     most = min(max(_rounded(CAP / cost), 4 * steps), MAX_STEPS // 4, 2**60 // problem.n_arms)
     return Lengths(window, burn_in, steps, most, max(int(_PAUSE / cost), 8))

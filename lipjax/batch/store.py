@@ -4,7 +4,7 @@
     plans/NAME.json        its attributes and the keys of its cells
     cells/KEY.nc           a finished cell
     checkpoints/KEY.nc     an unfinished one
-    models/DIGEST.npz      each model that was run
+    models/DIGEST.npz      the plans' inputs
 
 Names are hashes of what determines the contents. So runs that share a folder can only ever
 replace a file with an equal one, and need no lock.
@@ -14,16 +14,16 @@ import hashlib
 import io
 import json
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from lipjax.batch.plan import FORMAT_VERSION, Job, Plan, Snapshot, stem
 from lipjax.errors import LipjaxError, warn
-from lipjax.formats import arrays, cells, files
-from lipjax.sweeps import results
-from lipjax.sweeps.plan import FORMAT_VERSION, Plan, Snapshot
+from lipjax.formats import cells, files
 
 
 class Store:
@@ -34,9 +34,9 @@ class Store:
         """Record a plan, so that its result can be put together however the run ends."""
         record = {"about": plan.about, "cells": [cell.key for cell in plan.cells]}
         files.write_bytes(self.folder / "plans" / f"{plan.name}.json", json.dumps(record).encode())
-        for bandit in plan.bandits:
-            if not (path := self.folder / "models" / f"{bandit.digest[:32]}.npz").exists():
-                files.write_bytes(path, arrays.encode(bandit))
+        for name, encode in plan.inputs.items():
+            if not os.path.exists(self.folder / name):
+                files.write_bytes(self.folder / name, encode())
 
     def cell(self, key: str) -> xr.Dataset | None:
         return _read_checked(self.folder / "cells" / f"{key}.nc")
@@ -65,21 +65,19 @@ class Store:
             self.folder / "checkpoints" / f"{key}.nc", xr.Dataset(raw, attrs={"layout": layout})
         )
 
-    def publish(self, name: str, result: xr.Dataset) -> None:
-        """Write a result as netCDF and CSV. A partial one never replaces a whole one."""
-        stem = self.folder / (f"{name}-partial" if result.attrs.get("missing_cells") else name)
-        frame = results.table(result)
-        files.write_bytes(stem.with_suffix(".nc"), _encode(result))
-        files.write_bytes(
-            stem.with_suffix(".csv"), cells.to_csv(frame.columns, frame.to_numpy(object))
-        )
-        for stale in (
-            () if result.attrs.get("missing_cells") else self.folder.glob(f"{name}-partial.*")
-        ):
-            with suppress(OSError):
-                stale.unlink()
+    def publish(self, plan: Plan, result: xr.Dataset) -> None:
+        """Write a result as netCDF and CSV."""
+        name, frame = stem(plan.name, result), plan.job.table(result)
+        files.write_bytes(self.folder / f"{name}.nc", _encode(result))
+        table = cells.to_csv(frame.columns, frame.to_numpy(object))
+        files.write_bytes(self.folder / f"{name}.csv", table)
+        if name == plan.name:
+            for stale in self.folder.glob(f"{name}-partial.*"):
+                with suppress(OSError):
+                    stale.unlink()
 
-    def results(self) -> dict[str, xr.Dataset]:
+    def results(self, job_of: Callable[[str], Job]) -> dict[str, xr.Dataset]:
+        """`job_of` gives the job of each kind, for the plans that were never published."""
         if not self.folder.is_dir():
             raise LipjaxError(f"{self.folder} is not a folder")
         found = {}
@@ -92,25 +90,26 @@ class Store:
             try:
                 record = json.loads(path.read_bytes())
                 about, keys = record["about"], record["cells"]
-            except (OSError, ValueError, KeyError, TypeError):
+            except OSError as error:
+                _unreadable(path, error)
+                continue
+            except (ValueError, KeyError, TypeError):
                 warn(f"{path} is damaged, and was passed over")
                 continue
             _check_version(path, about)
-            if (result := results.assemble(about, [self.cell(key) for key in keys])) is not None:
+            result = job_of(about["kind"]).assemble(about, [self.cell(key) for key in keys])
+            if result is not None:
                 found.pop(f"{path.stem}-partial", None)
-                found[path.stem + "-partial" * bool(result.attrs["missing_cells"])] = result
+                found[stem(path.stem, result)] = result
         return found
-
-
-def open_results(folder: str | os.PathLike[str]) -> dict[str, xr.Dataset]:
-    """Every result in a folder by its name, with whatever is finished of interrupted runs."""
-    return Store(folder).results()
 
 
 def _encode(dataset: xr.Dataset) -> bytes:
     """In memory: HDF5 does not fail cleanly on a full disk."""
     file = io.BytesIO()
-    dataset.to_netcdf(file, engine="h5netcdf")
+    # `to_netcdf` would ask a default Dask client for a lock on this file, which nobody else sees.
+    with xr.backends.H5NetCDFStore.open(file, mode="w", lock=False) as target:
+        dataset.dump_to_store(target)
     return file.getvalue()
 
 
@@ -122,13 +121,20 @@ def _check_version(path: Path, attributes: dict) -> None:
         )
 
 
+def _unreadable(path: Path, error: OSError) -> None:
+    warn(f"{path} cannot be read ({error.strerror}), and was passed over")
+
+
 def _read(path: Path) -> xr.Dataset | None:
-    if not os.path.exists(path):
+    try:
+        data = path.read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        _unreadable(path, error)
         return None
     try:
-        dataset = xr.load_dataset(io.BytesIO(path.read_bytes()), engine="h5netcdf")
-    except FileNotFoundError:  # another run has just finished with this checkpoint
-        return None
+        dataset = xr.load_dataset(io.BytesIO(data), engine="h5netcdf")
     except Exception:  # HDF5 reports damage in many ways
         warn(f"{path} is damaged, and was passed over")
         return None

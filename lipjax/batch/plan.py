@@ -1,0 +1,135 @@
+"""Cells and plans. A cell is the unit of work and storage. A plan's cells make one result."""
+
+import hashlib
+import json
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from importlib.metadata import version
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import lipjax
+from lipjax.errors import LipjaxError
+from lipjax.formats import files
+
+FORMAT_VERSION = 1
+LIBRARIES = ("jax", "numpy", "scipy")  # whose versions can change a number
+
+About = dict[str, str | int | float]  # a result's attributes: `kind`, `model`, `settings` and so on
+Snapshot = list[np.ndarray]
+
+
+class Pause(NamedTuple):
+    """A point at which a cell can be stopped, and later continued to the very same result."""
+
+    done: float  # the share of its work, as far as it knows
+    snapshot: Callable[[], Snapshot]
+
+
+Work = Generator[Pause, None, xr.Dataset]
+
+
+class Cell(Protocol):
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def key(self) -> str:
+        """A hash of everything that determines the result."""
+
+    def memory(self) -> int:
+        """The bytes that it needs. Raises if it cannot run on this machine."""
+
+    def run(self, saved: Snapshot | None) -> Work:
+        """The result's attribute `notes` holds its warnings, as a JSON list."""
+
+
+@dataclass(frozen=True)
+class Refused:
+    """A cell of a grid that cannot exist, with the reason."""
+
+    label: str
+    reason: str
+
+    @property
+    def key(self) -> str:
+        return key_of(self.label, self.reason)
+
+    def memory(self) -> int:
+        raise LipjaxError(self.reason)
+
+    def run(self, saved: Snapshot | None) -> Work:
+        raise LipjaxError(self.reason)
+
+
+class Job(NamedTuple):
+    """How one kind of result is put together, and laid out as a table.
+
+    `combine` gets the plan's cells in order, with None for those that are not finished.
+    """
+
+    combine: Callable[[About, Sequence[xr.Dataset | None]], xr.Dataset]
+    table: Callable[[xr.Dataset], pd.DataFrame]
+
+    def assemble(self, about: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset | None:
+        """The result, from those cells that are finished. None if there are none."""
+        done = [cell for cell in cells if cell is not None]
+        if not done:
+            return None
+        result, warnings = self.combine(about, cells), [x for cell in done for x in notes(cell)]
+        missing = len(cells) - len(done)
+        result.attrs = about | {"notes": json.dumps(warnings), "missing_cells": missing}
+        return result
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: Job
+    about: About
+    cells: Sequence[Cell]
+    # Files to keep beside the result, by their paths in the store. Each is made only if missing.
+    inputs: Mapping[str, Callable[[], bytes]] = field(default_factory=dict)
+
+    @cached_property
+    def name(self) -> str:
+        """The stem of the result's files. Any change of model or settings gives another."""
+        key = key_of(self.about, [cell.key for cell in self.cells])
+        return f"{self.about['kind']}-{files.safe_name(str(self.about['model']))}-{key[:8]}"
+
+    def check(self, here: bool) -> None:
+        """Raise for the first cell that cannot run. On a cluster, the worker judges memory."""
+        for cell in self.cells:
+            if here or isinstance(cell, Refused):
+                cell.memory()
+
+
+def notes(result: xr.Dataset) -> list[str]:
+    return json.loads(result.attrs.get("notes", "[]"))
+
+
+def stem(name: str, result: xr.Dataset) -> str:
+    """A partial result has a name of its own, so that it never replaces a whole one."""
+    return f"{name}-partial" if result.attrs.get("missing_cells") else name
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {"lipjax": lipjax.__version__} | {name: version(name) for name in LIBRARIES}
+
+
+def key_of(*parts: object) -> str:
+    text = json.dumps([FORMAT_VERSION, versions(), parts], sort_keys=True, default=repr)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def finish(work: Work) -> xr.Dataset:
+    """Run to the end without stopping."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            return end.value

@@ -1,0 +1,65 @@
+"""What an engine declares: its limits, its cost, its memory, and how it is run.
+
+Costs are rough nanoseconds on one CPU core. They are constants, not measurements, so the same
+request makes the same choices and gives the same numbers on every machine.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from lipjax.bandit import Bandit
+from lipjax.engines.devices import Footprint
+from lipjax.policies import Policy, Problem
+
+Model = Any  # an engine's pytree of arrays, which holds the policy's own
+State = Any  # likewise, with the policy's memory
+
+
+class Layout(NamedTuple):
+    """How the driver steps an engine. It holds no data, so cells can share a compilation.
+
+    prepare(policy, problem) -> model                         on the host
+    draw(bandit, n_arms, law, streams) -> starts              on the host, for all replicates
+    init(policy, model, key, start) -> state
+    step(policy, model, key, state) -> state, visits [row]
+    """
+
+    prepare: Callable[[Policy, Problem], Model]
+    draw: Callable[[Bandit, int, np.ndarray, np.ndarray], np.ndarray]
+    init: Callable[[Policy, Model, Array, Array], State]
+    step: Callable[[Policy, Model, Array, State], tuple[State, Array]]
+    replicates_last: bool = False  # `step` takes all replicates, on a trailing axis
+    by_arm: bool = False  # `step` gives each arm's row in place of the visits
+
+
+class Simulator(NamedTuple):
+    """An engine that steps independent replicates, in the one loop of `driver`."""
+
+    name: str
+    check: Callable[[Policy, Problem], None]  # raises past its limits, whatever the machine
+    step_cost: Callable[[Policy, Problem], float]  # of one replicate; infinite if it cannot run
+    footprint: Callable[[Policy, Problem, int], Footprint]  # with so many seeds
+    layout: Callable[[Policy, Problem], Layout]
+    following: Layout | None = None  # for runs that record single arms
+
+
+class Averages(NamedTuple):
+    reward: float
+    gap: float
+    law: np.ndarray  # [flat state]: the long-run share of arms
+
+
+class Solver(NamedTuple):
+    """An engine that computes the averages on the host. A policy of None is `optimal`."""
+
+    name: str
+    check: Callable[[Policy | None, Problem], None]
+    cost: Callable[[Policy, Problem], float]  # of the whole answer; infinite if it cannot run
+    memory: Callable[[Policy | None, Problem], int]  # bytes
+    averages: Callable[[Policy | None, Problem, str], Averages]  # from a named start
+
+
+Engine = Simulator | Solver

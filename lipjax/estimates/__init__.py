@@ -1,0 +1,1 @@
+"""The statistics: run lengths, error bars, warnings and fits."""

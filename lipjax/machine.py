@@ -1,0 +1,99 @@
+"""The cores and the memory that this process may really use.
+
+psutil knows the hardware. A container or a batch scheduler sets tighter limits through control
+groups, at any level above the process. Dask and joblib read only the top level, so that part is
+done here.
+"""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+from lipjax.errors import LipjaxError
+
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+USABLE = 0.85  # of a limit: Dask ends a worker at 0.95, and the system needs some
+RUNTIME = 500_000_000  # bytes that Python, JAX and its compiler take before any cell
+_LEAST = 50_000_000  # a cell this small is tried whatever the limit
+
+_limit: ContextVar[float] = ContextVar("memory limit", default=math.inf)
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of those above it, in versions 1 and 2."""
+    try:
+        lines = MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, place = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = PurePosixPath(place.lstrip("/"))
+            yield from (CGROUPS / controllers / level for level in (own, *own.parents))
+
+
+def _numbers(*paths: Path) -> list[int]:
+    """What these files hold. Empty if one is missing, or says that there is no limit."""
+    with suppress(OSError, ValueError):
+        found = [int(word) for path in paths for word in path.read_text().split()]
+        if all(number > 0 for number in found):
+            return found
+    return []
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [count or 1]
+    for group in _groups("cpu"):
+        version_1 = group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
+        match _numbers(group / "cpu.max") or _numbers(*version_1):
+            case [quota, period]:
+                limits.append(math.ceil(quota / period))
+    return min(limits)
+
+
+def installed_memory() -> int:
+    return int(psutil.virtual_memory().total)
+
+
+def memory() -> int:
+    """Bytes of RAM, or the tightest limit of a control group."""
+    limits = [installed_memory()]
+    for group in _groups("memory"):
+        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
+            limits += _numbers(group / name)
+    return min(limits)
+
+
+@contextmanager
+def memory_limit(size: float) -> Iterator[None]:
+    """Hold this thread's cells to `size` bytes, as a worker's own limit or its siblings do."""
+    token = _limit.set(size)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def allowance() -> int:
+    """The bytes that one cell may take."""
+    return max(int(USABLE * min(memory(), _limit.get())) - RUNTIME, _LEAST)
+
+
+def in_units(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):,.0f} MB"
+
+
+def check_fits(what: str, needed: int, way_out: str, limit: int | None = None) -> None:
+    """Refuse what needs more bytes than `limit`, which by default is the `allowance`."""
+    limit = allowance() if limit is None else limit
+    if needed > limit:
+        raise LipjaxError(
+            f"{what} needs about {in_units(needed)} of memory, and {in_units(limit)} can be "
+            f"used here. {way_out}"
+        )

@@ -1,0 +1,52 @@
+"""What every job records of its model and of how it was run."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache, partial
+
+from lipjax.bandit import Bandit
+from lipjax.batch.plan import FORMAT_VERSION, About, versions
+from lipjax.formats import arrays, documents
+from lipjax.policies import Problem
+
+_EMBEDDED_ENTRIES = 5000  # a model with more probabilities is recorded by its hash and its file
+
+
+def about(kind: str, bandit: Bandit | None, seed: int, settings: Mapping[str, object]) -> About:
+    """The attributes of a result."""
+    record: About = {"kind": kind, "format_version": FORMAT_VERSION, "seed": seed}
+    record |= {f"{name}_version": version for name, version in versions().items()}
+    record["settings"] = json.dumps(settings)
+    if bandit is not None:
+        record |= {"model": bandit.name, "model_digest": bandit.digest}
+        record |= {"budget": bandit.budget, "at_most": int(bandit.at_most)}
+        if sum(block.transitions.size for block in bandit.blocks) <= _EMBEDDED_ENTRIES:
+            record["model_json"] = documents.encode(bandit).decode()
+    return record
+
+
+def model_files(bandits: Iterable[Bandit]) -> dict[str, Callable[[], bytes]]:
+    """The inputs of a `Plan`."""
+    return {f"models/{own.digest[:32]}.npz": partial(arrays.encode, own) for own in bandits}
+
+
+def model_label(name: str, budget: float) -> str:
+    return f"{name} (budget {budget:g})"
+
+
+def state_labels(bandit: Bandit) -> dict[str, tuple[str, list[str]]]:
+    """Coordinates for a dimension `state` over the flat states."""
+    return {
+        "type": ("state", [arm.name for arm in bandit.arms for _ in arm.states]),
+        "label": ("state", [label for arm in bandit.arms for label in arm.states]),
+    }
+
+
+@lru_cache(maxsize=16)
+def _problem(digest: str, bandit: Bandit, n_arms: int) -> Problem:
+    return Problem.of(bandit, n_arms)
+
+
+def problem_of(bandit: Bandit, n_arms: int) -> Problem:
+    """Shared by the cells of all policies at one N."""
+    return _problem(bandit.digest, bandit, n_arms)
