@@ -10,6 +10,7 @@ from lipjax.policies import Problem
 
 ENOUGH_BURSTS = 50
 FALSE_ALARM = 5e-4  # of each test for a warning
+_ROUNDING = 1e-13  # of the largest mean: a smaller difference is none
 
 
 class Estimate(NamedTuple):
@@ -83,13 +84,11 @@ def replicates_disagree(halves: np.ndarray) -> bool:
     seeds = len(halves)
     if seeds < 2:
         return False
-    between, inside = (
-        2 * halves.mean(axis=1).var(axis=0, ddof=1),
-        halves.var(axis=1, ddof=1).mean(axis=0),
-    )
+    between = 2 * halves.mean(axis=1).var(axis=0, ddof=1)
+    inside = halves.var(axis=1, ddof=1).mean(axis=0)
     chance = max(special.fdtri(seeds - 1, seeds, 1 - FALSE_ALARM), 4) * inside
     return bool((between > chance + _rounding(halves) ** 2).any())
 
 
 def _rounding(halves: np.ndarray) -> np.ndarray:
-    return 1e-13 * np.abs(halves).max(axis=(0, 1))
+    return _ROUNDING * np.abs(halves).max(axis=(0, 1))

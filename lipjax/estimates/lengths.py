@@ -15,7 +15,9 @@ from lipjax.solve import orders
 
 EFFORT = 4e9  # nanoseconds of one core for a cell, by the cost model
 CAP = 1.2e11  # and for one that runs to a tolerance
-_PAUSE = 4e8
+_PAUSE = 4e8  # and between two pauses
+_SETTLED = 1e-3  # in L1: the mean field has settled, unless the noise of N arms is finer
+_WITHIN_NOISE = 0.1  # of that noise, 1/√N
 
 
 class Lengths(NamedTuple):
@@ -31,7 +33,10 @@ class Lengths(NamedTuple):
 def mixing_time(policy: Policy, problem: Problem, start: str) -> int:
     """Steps until the mean field has settled, from the start and from a disturbed μ*, to well
     within the noise of N arms. Policies without an order are judged by the relaxed policy."""
-    relaxation, tolerance = problem.relaxation, min(1e-3, 0.1 / np.sqrt(problem.n_arms))
+    relaxation, tolerance = (
+        problem.relaxation,
+        min(_SETTLED, _WITHIN_NOISE / np.sqrt(problem.n_arms)),
+    )
     if policy.order is not None:
         field = Field(problem.bandit, orders.order_of(policy, relaxation))
         step = field.step
@@ -41,7 +46,7 @@ def mixing_time(policy: Policy, problem: Problem, start: str) -> int:
     laws = (
         starts.law(relaxation, name)[field.kept] for name in dict.fromkeys([start, "stationary"])
     )
-    origins = (settling.nudged(field, law, 0.1) for law in laws)
+    origins = (settling.nudged(field, law, settling.DISTURBANCE) for law in laws)
     return max(settling.settle(field, step, mu, tolerance).steps for mu in origins)
 
 

@@ -19,8 +19,17 @@ from lipjax.meanfield.field import Field
 
 MAX_STATES = 64
 _WORK = 6e7  # bounds (products examined) × states³
-_MARGIN = 1e-9
+_MOST_PRODUCTS = 1e5
+_LONGEST_PRODUCT = 200
+_MARGIN = 1e-9  # a norm contracts only if it is this far below 1
+_HOPELESS = 1e6  # a product with a norm this large is not extended
 _EPS = float(np.finfo(float).eps)
+_QUICK_TRY = 0.005  # of the work, spent before any level is dropped
+_CLEAR_OF_BUDGET = 1e-7  # of all arms: how far a bound on a mass must stay from the budget
+_DIVERGED = 1e3  # of all arms: a bound this loose can cut nothing
+_NONZERO = 1e-12  # keeps the fitted norms, which are about 1, and their forms from vanishing
+_ROUNDNESS = 1e-4  # of the ellipsoid's trace is a sphere, which bounds its condition number
+_EVEN_WEIGHT = 0.02  # of the weights stays spread over all pieces
 
 Norm = Callable[[np.ndarray], np.ndarray]
 
@@ -30,12 +39,12 @@ def prove(field: Field, mu: np.ndarray) -> str | None:
     if field.size > MAX_STATES:
         return None
     exhausted = field.running(mu)[-1:].sum() > 0 and field.n_eligible > field.levels.max()
-    levels = range(field.n_eligible + (not exhausted))
-    if found := contracts(field, levels, effort=0.005):
+    levels = range(field.n_eligible if exhausted else field.n_eligible + 1)
+    if found := contracts(field, levels, effort=_QUICK_TRY):
         return found
     levels = _levels_still_split(field, mu, levels)
     if found := contracts(field, levels):
-        count = f"{len(levels)} priority level{'s' * (len(levels) > 1)}"
+        count = _counted(len(levels), "priority level")
         return f"every orbit comes to split only {count}, and there {found}"
     return None
 
@@ -48,8 +57,8 @@ def contracts(field: Field, levels: range, effort: float = 1.0) -> str | None:
     pieces -= pieces @ field.conserved
     if len(pieces) == 1:
         length = _power_that_contracts(pieces[0])
-        return (length and f"the map is affine and contracts within {length} steps") or None
-    budget = effort * min(_WORK / field.size**3, 1e5)
+        return f"the map is affine and contracts within {length} steps" if length else None
+    budget = effort * min(_WORK / field.size**3, _MOST_PRODUCTS)
     first, second = np.nonzero(np.triu(field.conserved, 1))
 
     def l1(products: np.ndarray) -> np.ndarray:
@@ -61,10 +70,14 @@ def contracts(field: Field, levels: range, effort: float = 1.0) -> str | None:
         fitted, distortion = _in_fitted_basis(field, pieces)
         name = "a fitted ellipsoidal norm"
         length = _longest_product(fitted, _spectral_norm, budget, distortion)
-    steps = f"{length} step{'s' * (length > 1)}"
-    return (
-        f"every sequence of the map's pieces contracts in {name} within {steps}" if length else None
-    )
+    if not length:
+        return None
+    steps = _counted(length, "step")
+    return f"every sequence of the map's pieces contracts in {name} within {steps}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
 def _pieces(field: Field, levels: range) -> list[np.ndarray]:
@@ -91,12 +104,12 @@ def _longest_product(pieces: np.ndarray, norm: Norm, budget: float, distortion: 
     size, sizes = pieces.shape[1], norm(pieces)
     rounding = 8 * size**2 * _EPS * distortion * max(sizes.max(), 1)
     products, norms, errors = pieces, sizes, np.full(len(pieces), rounding)
-    for length in range(1, 200):
+    for length in range(1, _LONGEST_PRODUCT):
         open_ = ~(norms + errors < 1 - _MARGIN)
         if not open_.any():
             return length
         budget -= open_.sum() * len(pieces)
-        if budget < 0 or not norms.max() < 1e6:
+        if budget < 0 or not norms.max() < _HOPELESS:
             break
         products = (products[open_, None] @ pieces).reshape(-1, size, size)
         errors = (errors[open_, None] * (sizes + rounding) + rounding * norms[open_, None]).ravel()
@@ -111,9 +124,10 @@ def _power_that_contracts(matrix: np.ndarray) -> int:
         size = np.abs(matrix).sum(axis=1).max()
         if size + error < 1 - _MARGIN:
             return 2**doublings
-        if size > 1e6:
+        if size > _HOPELESS:
             break
-        matrix, error = matrix @ matrix, error * (2 * size + error) + rounding * size**2
+        matrix = matrix @ matrix
+        error = error * (2 * size + error) + rounding * size**2
     return 0
 
 
@@ -127,18 +141,19 @@ def _in_fitted_basis(field: Field, pieces: np.ndarray) -> tuple[np.ndarray, floa
     small = plane.T @ pieces @ plane
     identity = np.eye(len(plane.T))
     form, weights = identity, np.full(len(pieces), 1 / len(pieces))
-    best = (np.inf, small, 1.0)
+    least, best, distortion = np.inf, small, 1.0
     for _ in range(40):
         root = np.linalg.cholesky(form)
         fitted = np.linalg.solve(root, small @ root)
-        norms = _spectral_norm(fitted) + 1e-12
-        if norms.max() < best[0]:
-            best = (norms.max(), fitted, float(np.linalg.cond(root)))
+        norms = _spectral_norm(fitted) + _NONZERO
+        if norms.max() < least:
+            least, best, distortion = norms.max(), fitted, float(np.linalg.cond(root))
         weights *= (norms / norms.max()) ** 2
-        weights = 0.98 * weights / weights.sum() + 0.02 / len(pieces)
-        image = np.tensordot(weights, small @ form @ small.mT, 1) + 1e-12 * identity
-        form = (form / np.trace(form) + image / np.trace(image)) / 2 + 1e-4 * identity / len(form)
-    return best[1], best[2]
+        weights = (1 - _EVEN_WEIGHT) * weights / weights.sum() + _EVEN_WEIGHT / len(pieces)
+        image = np.tensordot(weights, small @ form @ small.mT, 1) + _NONZERO * identity
+        form = (form / np.trace(form) + image / np.trace(image)) / 2
+        form += _ROUNDNESS * identity / len(form)
+    return best, distortion
 
 
 def _levels_still_split(field: Field, mu: np.ndarray, levels: range) -> range:
@@ -164,15 +179,16 @@ def _levels_still_split(field: Field, mu: np.ndarray, levels: range) -> range:
             if levels[-1] == field.n_eligible:  # budget may be left over, so only λ ≥ 0 is sound
                 price = np.maximum(price, 0)
             gain = np.where(forced, gain - price, np.maximum(gain - price, 0))
-            values, paid = passive @ values + np.where(barred, 0, gain), paid + price * field.budget
-            if np.abs(values).max() > 1e3:
+            values = passive @ values + np.where(barred, 0, gain)
+            paid = paid + price * field.budget
+            if np.abs(values).max() > _DIVERGED:
                 break
             bounds = np.minimum(
                 bounds, field.shares @ np.maximum.reduceat(values, field.firsts) + paid
             )
         most, least = bounds[: len(borders)], -bounds[len(borders) :]
-        first = borders[most < field.budget - 1e-7].max(initial=levels[0] - 1) + 1
-        last = borders[least > field.budget + 1e-7].min(initial=levels[-1])
+        first = borders[most < field.budget - _CLEAR_OF_BUDGET].max(initial=levels[0] - 1) + 1
+        last = borders[least > field.budget + _CLEAR_OF_BUDGET].min(initial=levels[-1])
         if range(first, last + 1) == levels:
             break
         levels = range(first, last + 1)

@@ -8,12 +8,20 @@ from fractions import Fraction
 
 import numpy as np
 
-from lipjax.meanfield.field import Field
+from lipjax import rows
+from lipjax.meanfield.field import TRACE, Field
 from lipjax.meanfield.stability import DENSE
 
 MAX_PERIOD = 256
 SAME = 1e-7  # points closer than this in L1 are one point
+NEAR = 10 * SAME  # in L1: an orbit that comes back this close may be a cycle
+_SOLVED = SAME / 100  # in L1: the error at which Newton's method stops
+_STEP_ROUNDING = 1e-15  # in L1, of one step of the map
+_ILL_CONDITIONED = 1e9  # a cycle whose equations have this condition number is not isolated
+_WORK = 2e10  # bounds period × states³
 _MAX_UNKNOWNS = 72  # for fractions
+_MAX_DENOMINATOR = 10**9  # of a tied level's probability of acting
+_EMPTY = 1e-12  # of all arms: a smaller mass is guessed to be exactly 0
 
 
 def find(field: Field, mu: np.ndarray) -> np.ndarray | None:
@@ -21,17 +29,17 @@ def find(field: Field, mu: np.ndarray) -> np.ndarray | None:
     if field.size > DENSE:
         return None
     orbit = field.orbit(mu, MAX_PERIOD)
-    close = np.flatnonzero(np.abs(orbit[1:] - mu).sum(axis=1) < 1e-6)
+    close = np.flatnonzero(np.abs(orbit[1:] - mu).sum(axis=1) < NEAR)
     cycle = confirm(field, mu, close[0] + 1) if len(close) else None
     if cycle is None:
         return None
-    repeats = np.flatnonzero(np.abs(cycle[1:] - cycle[0]).sum(axis=1) < 10 * SAME)
+    repeats = np.flatnonzero(np.abs(cycle[1:] - cycle[0]).sum(axis=1) < NEAR)
     return confirm(field, cycle[0], repeats[0] + 1) if len(repeats) else cycle
 
 
 def confirm(field: Field, mu: np.ndarray, period: int, exists: bool = False) -> np.ndarray | None:
     """The cycle near μ. If it is known that one `exists` there, it may lie on a border."""
-    if field.size > DENSE or period * field.size**3 > 2e10:
+    if field.size > DENSE or period * field.size**3 > _WORK:
         return None
     point = mu
     for _ in range(8):
@@ -39,19 +47,19 @@ def confirm(field: Field, mu: np.ndarray, period: int, exists: bool = False) -> 
         for visited in orbit[:-1]:
             product = product @ field.jacobian(visited)
             growth = max(growth, np.abs(product).sum(axis=1).max())
-        matrix, residual = np.eye(field.size) - product + field.conserved, orbit[-1] - point
-        if not np.linalg.cond(matrix, 1) < 1e9:
+        matrix = np.eye(field.size) - product + field.conserved
+        residual = orbit[-1] - point
+        if not np.linalg.cond(matrix, 1) < _ILL_CONDITIONED:
             break
         inverse = np.linalg.inv(matrix)
-        error = (
-            (np.abs(residual).sum() + 1e-15 * period) * np.abs(inverse).sum(axis=1).max() * growth
-        )
-        if error < SAME / 100:
+        mismatch = np.abs(residual).sum() + _STEP_ROUNDING * period
+        error = mismatch * np.abs(inverse).sum(axis=1).max() * growth
+        if error < _SOLVED:
             margin = min(np.abs(field.running(visited)).min(initial=1) for visited in orbit)
             if exists or margin > 10 * error:
                 return orbit[:-1]
             break
-        point = field.normalised(np.maximum(point + residual @ inverse, 0) + 1e-300)
+        point = field.normalised(np.maximum(point + residual @ inverse, 0) + TRACE)
     return _in_fractions(field, field.orbit(mu, period - 1))
 
 
@@ -61,9 +69,11 @@ def _in_fractions(field: Field, orbit: np.ndarray) -> np.ndarray | None:
     if period * size > _MAX_UNKNOWNS:
         return None
     fractions = np.vectorize(Fraction, otypes=[object])
-    kernel, rows = fractions(field.kernel.toarray()), np.arange(2 * size)
-    kernel[rows, rows // 2] += 1 - kernel.sum(axis=1)
-    passive, change, budget = kernel[0::2], kernel[1::2] - kernel[0::2], Fraction(field.budget)
+    kernel, every = fractions(field.kernel.toarray()), np.arange(rows.count(size))
+    kernel[every, rows.state_of(every)] += 1 - kernel.sum(axis=1)  # rows then sum to exactly 1
+    passive = kernel[rows.PASSIVE]
+    change = kernel[rows.ACTIVE] - passive
+    budget = Fraction(field.budget)
     equations = []
 
     def equate(terms: dict[int, np.ndarray], value: object) -> None:
@@ -80,12 +90,12 @@ def _in_fractions(field: Field, orbit: np.ndarray) -> np.ndarray | None:
         acting = fractions(field.acting(level, 0.0))
         displaced = change[tied[0]] if len(tied) == 1 else np.zeros(size, object)
         if len(tied) > 1:
-            acting[tied] = Fraction(probability).limit_denominator(10**9)
+            acting[tied] = Fraction(probability).limit_denominator(_MAX_DENOMINATOR)
             equate({time: acting}, budget)
         matrix = passive + acting[:, None] * (change - displaced)
         for y, unit in enumerate(np.eye(size, dtype=int).astype(object)):
             equate({time: -matrix[:, y], time + 1: unit}, budget * displaced[y])
-    guess = fractions(np.where(orbit < 1e-12, 0, orbit).ravel())
+    guess = fractions(np.where(orbit < _EMPTY, 0, orbit).ravel())
     solution = _solve(fractions(np.array(equations, object)), guess)
     if solution is None or (solution < 0).any():
         return None
@@ -115,8 +125,8 @@ def _solve(system: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
             pivots[int(free[0])] = column
     if np.delete(system[:, -1], list(pivots)).any():
         return None
-    rows, columns = list(pivots), list(pivots.values())
+    solved, columns = list(pivots), list(pivots.values())
     solution = guess.copy()
     solution[columns] = 0
-    solution[columns] = system[rows, -1] - system[rows, :-1] @ solution
+    solution[columns] = system[solved, -1] - system[solved, :-1] @ solution
     return solution

@@ -10,10 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.solve.orders import Order
 
-EDGE = 1e-10  # a point this close to the border of a piece is on it
+EDGE = 1e-10  # of all arms: a point this close to the border of a piece is on it
+TRACE = 1e-300  # a mass that changes no sum, and keeps an empty level from dividing by zero
+_DENSE_STEP = 64  # states up to which a dense product is quicker than a sparse one
 
 
 class Field:
@@ -26,9 +29,10 @@ class Field:
         self.firsts = np.flatnonzero(np.diff(self.type_of, prepend=-1))
         used, self.levels = np.unique(order.levels[kept], return_inverse=True)
         self.n_eligible = int(np.count_nonzero(used < order.n_eligible))
-        self.kernel = bandit.kernel if kept.all() else bandit.kernel[kept.repeat(2)][:, kept]
+        self.kernel = bandit.kernel if kept.all() else bandit.kernel[rows.join(kept, kept)][:, kept]
         self.rewards, self.size = bandit.rewards[kept], len(self.levels)
-        self.forward = self.kernel.T.toarray() if self.size <= 64 else self.kernel.T.tocsr()
+        forward = self.kernel.T
+        self.forward = forward.toarray() if self.size <= _DENSE_STEP else forward.tocsr()
 
     def expand(self, mu: np.ndarray) -> np.ndarray:
         """[..., flat state of the bandit]."""
@@ -65,7 +69,7 @@ class Field:
     def visits(self, mu: np.ndarray, acting: np.ndarray | None = None) -> np.ndarray:
         """[row]: the mass that takes each action in each state."""
         active = mu * (self.acting(*self.split(mu)) if acting is None else acting)
-        return np.column_stack([mu - active, active]).ravel()
+        return rows.join(mu - active, active)
 
     def step(self, mu: np.ndarray) -> np.ndarray:
         return self.forward @ self.visits(mu)
@@ -87,14 +91,14 @@ class Field:
     def mix(self, mu: np.ndarray, level: int) -> np.ndarray:
         """[state]: how the mass of a split level is spread over its states."""
         weights, members = np.zeros(self.size), self.members(level)
-        weights[members] = np.maximum(mu[members], 0) + 1e-300
+        weights[members] = np.maximum(mu[members], 0) + TRACE
         return weights / (weights.sum() or 1)
 
     @cached_property
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """P0 and P1 − P0, dense."""
         dense = self.kernel.toarray()
-        return dense[0::2], dense[1::2] - dense[0::2]
+        return dense[rows.PASSIVE], dense[rows.ACTIVE] - dense[rows.PASSIVE]
 
     @cached_property
     def conserved(self) -> np.ndarray:
@@ -111,8 +115,11 @@ class Field:
     def linearised(self, mu: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
         """The arguments of `piece` at μ, in the piece where `level` is split."""
         own, probability = self.split(mu)
-        probability = probability if level == own else float(level < own)
-        return self.acting(level, probability * (level < self.n_eligible)), self.mix(mu, level)
+        if level >= self.n_eligible:
+            probability = 0.0
+        elif level != own:
+            probability = 1.0 if level < own else 0.0
+        return self.acting(level, probability), self.mix(mu, level)
 
     def jacobian(self, mu: np.ndarray) -> np.ndarray:
         return self.piece(*self.linearised(mu, self.split(mu)[0]))
@@ -120,4 +127,4 @@ class Field:
     def chain(self, acting: np.ndarray) -> sparse.csr_array:
         """One arm's transition matrix when it acts with these probabilities."""
         on, off = sparse.diags_array(acting), sparse.diags_array(1 - acting)
-        return (off @ self.kernel[0::2] + on @ self.kernel[1::2]).tocsr()
+        return (off @ self.kernel[rows.PASSIVE] + on @ self.kernel[rows.ACTIVE]).tocsr()

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.engines import devices
 from lipjax.meanfield.field import Field
@@ -17,12 +18,20 @@ from lipjax.sampling.select import add_up, gather, per_slot
 from lipjax.solve import relax
 from lipjax.solve.orders import order_of
 
+_CACHED_FLOWS = 2**17  # (starts × non-zeros) of a batch that stays in a core's cache
+_MOST_IN_A_BATCH = 256
+
 
 class Model(NamedTuple):
     ranking: Ranking  # with the budget as a share
     rows: Array  # [non-zero]
-    targets: Array
-    probabilities: Array
+    targets: Array  # [non-zero]
+    probabilities: Array  # [non-zero]
+
+
+class _Stretch(NamedTuple):
+    model: Model
+    steps: np.int64
 
 
 def _model(levels: np.ndarray, n_eligible: int, budget: float, kernel: sparse.csr_array) -> Model:
@@ -46,19 +55,19 @@ def step(model: Model, mu: Array) -> Array:
     tied = jnp.where(levels == level, mu, 0).sum(axis=0)
     probability = stored(left / jnp.where(tied > 0, tied, 1))
     active = mu * jnp.where(levels == level, jnp.minimum(probability, 1), levels < level)
-    visits = stored(jnp.stack([mu - active, active], axis=1).reshape(-1, *mu.shape[1:]))
+    visits = stored(rows.join(mu - active, active))
     flows = gather(visits, model.rows) * per_slot(jnp.asarray(model.probabilities), mu)
     return add_up(flows, model.targets, len(mu))
 
 
-def _iterate(_: None, shared: tuple[Model, Array], starts: Array) -> Array:
-    model, steps = shared
-    return lax.fori_loop(0, steps, lambda _, mu: step(model, mu), starts.T).T
+def _iterate(_: None, stretch: _Stretch, starts: Array) -> Array:
+    return lax.fori_loop(0, stretch.steps, lambda _, mu: step(stretch.model, mu), starts.T).T
 
 
 def iterate(field: Field, starts: np.ndarray, steps: int) -> np.ndarray:
     """Where the starts [start, state] are after `steps` steps."""
     model = _model(field.levels, field.n_eligible, field.budget, field.kernel)
-    batch = int(np.clip(2 ** int(np.log2(2**17 / field.kernel.nnz)), 1, 256))
-    ends = devices.map_replicates(_iterate, None, (model, np.int64(steps)), starts, batch)
+    doublings = int(np.log2(_CACHED_FLOWS / field.kernel.nnz))
+    batch = int(np.clip(2**doublings, 1, _MOST_IN_A_BATCH))
+    ends = devices.map_replicates(_iterate, None, _Stretch(model, np.int64(steps)), starts, batch)
     return field.normalised(ends)

@@ -18,6 +18,7 @@ from lipjax.sampling.philox import replicate_streams
 
 _CHUNK = 50
 _MAX_STATES = 600
+_SETTLED = 1e-6  # in L1: the mean field has forgotten its start
 
 
 def _begin(
@@ -87,14 +88,14 @@ def dependence(
     values, errors = [], []
     for n in sizes:
         run, field, mu = _begin(bandit, get(policy), n, str(start), seeds, seed)
-        run.advance(
-            2 * settling.settle(field, field.step, settling.nudged(field, mu, 0.1), 1e-6).steps
-        )
+        disturbed = settling.nudged(field, mu, settling.DISTURBANCE)
+        run.advance(2 * settling.settle(field, field.step, disturbed, _SETTLED).steps)
         centre, first, second = None, 0.0, 0.0
         for stretch in _counts(run, steps):
             centre = stretch[0, 0] if centre is None else centre  # keeps the squares small
             offset = (stretch - centre).astype(float)
-            first, second = first + offset.sum(axis=1), second + offset.mT @ offset
+            first = first + offset.sum(axis=1)
+            second = second + offset.mT @ offset
         moments = np.asarray(first) / steps, np.asarray(second) / steps
         subsets = [np.arange(seeds) != k for k in range(-1, seeds)]
         full, *without = (
@@ -117,5 +118,6 @@ def _total_variation(
     the product of the means by just the multinomial's covariance."""
     types, n = problem.bandit.type_of, problem.n_arms
     mean, sizes = centre + first, np.maximum(problem.bandit.type_counts(n), 1)[types]
-    independent = np.diag(mean) - (types[:, None] == types) * np.outer(mean, mean) / sizes
+    same_type = types[:, None] == types
+    independent = np.diag(mean) - np.where(same_type, np.outer(mean, mean), 0) / sizes
     return float(np.abs(second - np.outer(first, first) - independent).sum() / (2 * n * (n - 1)))

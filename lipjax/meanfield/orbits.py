@@ -12,6 +12,8 @@ from lipjax.meanfield.field import Field
 MAX_STEPS = 2**17
 MAX_CYCLES = 12
 WORK = 6e10  # bounds (starts × steps × non-zeros)
+_UNSTABLE_STEPS = 4096  # an unstable point needs no further witness
+_MISSES = 3  # starts in a round that are searched for a new cycle in vain
 
 
 class Survey(NamedTuple):
@@ -44,7 +46,7 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
     found = [] if fixed is None else [fixed[None]]
     ends, fates = starts.copy(), np.full(len(starts), -1)
     steps, work, arrivals = 0, 0.0, np.zeros(len(starts), int)
-    max_steps = 4096 if radius > 1 else MAX_STEPS  # an unstable point needs no further witness
+    max_steps = _UNSTABLE_STEPS if radius > 1 else MAX_STEPS
     in_basin = None if fixed is None else stability.basin(field, fixed, radius)
 
     def assign(j: int) -> None:
@@ -57,16 +59,14 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
     while (fates < 0).any() and steps < max_steps and work < WORK and len(found) <= MAX_CYCLES:
         open_, stride = np.flatnonzero(fates < 0), max(64, steps // 2)
         ends[open_] = kernel.iterate(field, ends[open_], stride)
-        steps, work = (
-            steps + stride,
-            work + len(open_) * stride * (field.kernel.nnz + 8 * field.size),
-        )
+        steps += stride
+        work += len(open_) * stride * (field.kernel.nnz + 8 * field.size)
         arrivals[open_] = steps
         for j in range(len(found)):
             assign(j)
         misses = 0
         for i in np.random.default_rng(steps).permutation(open_):
-            if misses == 3 or len(found) > MAX_CYCLES:
+            if misses == _MISSES or len(found) > MAX_CYCLES:
                 break
             if fates[i] >= 0:
                 continue
@@ -80,4 +80,4 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
 
 
 def _meet(cycle: np.ndarray, other: np.ndarray) -> bool:
-    return bool(np.abs(other - cycle[0]).sum(axis=1).min() < 10 * cycles.SAME)
+    return bool(np.abs(other - cycle[0]).sum(axis=1).min() < cycles.NEAR)

@@ -8,7 +8,10 @@ import numpy as np
 from lipjax.meanfield.field import Field
 
 MAX_STEPS = 2**14
+DISTURBANCE = 0.1  # relative to each mass: large enough to set every mode of the map going
 _WORK = 4e8  # bounds (steps × non-zeros)
+_NUDGE = 1e-4  # relative to each mass: enough to leave an unstable point
+_AT_REST = 1e-11  # in L1
 
 
 class Settled(NamedTuple):
@@ -51,10 +54,11 @@ def long_run_reward(field: Field, mu: np.ndarray) -> float:
     """The reward as N → ∞ from μ. It is nudged off an unstable point, as noise would do, and the
     result is averaged over opposite nudges, which may fall to different attractors."""
     rewards = []
-    for size in 1e-4, -1e-4:
-        _, point, period = settle(field, field.step, nudged(field, mu, size), 1e-11)
+    for size in _NUDGE, -_NUDGE:
+        _, point, period = settle(field, field.step, nudged(field, mu, size), _AT_REST)
         total, length = 0.0, period or int(min(4000, _WORK / field.kernel.nnz / 4))
         for _ in range(length):
-            total, point = total + field.reward(point), field.step(point)
+            total += field.reward(point)
+            point = field.step(point)
         rewards.append(total / length)
     return float(np.mean(rewards))

@@ -7,9 +7,20 @@ from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
+from lipjax import rows
 from lipjax.meanfield.field import Field
 
 DENSE = 1200  # states up to which Jacobians are formed
+_FIRST_POSITION = 1e-12  # of the top level acts at the path's beginning, so that it is connected
+_POSITION_ERROR = 1e-15  # in levels
+_BALANCED = 1e-7  # of all that moves in a type: the most by which a state's flows may differ
+_STILL = 1e-15  # of all arms: a type in which less moves is at rest
+_MOST_PIECES = 16  # that meet at a point and are all examined
+_ARNOLDI_ERROR = 1e-7  # relative to the eigenvalue
+_DECAY = 12  # e-folds after which a deviation is no longer followed
+_BASIN_ENTRIES = 4e6  # bounds (steps followed) × states
+_DIED_OUT = 0.1  # of the distance to a border
+_INSIDE = 0.99  # likewise
 
 
 def fixed_point(field: Field, optimum: np.ndarray) -> np.ndarray | None:
@@ -31,7 +42,7 @@ def fixed_point(field: Field, optimum: np.ndarray) -> np.ndarray | None:
     try:
         position = float(field.n_eligible)
         if excess(position) > 0:
-            position = brentq(excess, 1e-12, position, xtol=1e-15, maxiter=300)
+            position = brentq(excess, _FIRST_POSITION, position, xtol=_POSITION_ERROR, maxiter=300)
         mu = law(position)[0]
     except (RuntimeError, ValueError):  # a singular chain, or no change of sign
         return None
@@ -41,12 +52,13 @@ def fixed_point(field: Field, optimum: np.ndarray) -> np.ndarray | None:
 def _is_fixed(field: Field, mu: np.ndarray) -> bool:
     """Inflow against outflow, so that a slow chain does not pass for a still one."""
     entries = field.kernel.tocoo()
-    flows = field.visits(mu)[entries.row] * entries.data * (entries.row // 2 != entries.col)
-    inflow, outflow = (
-        np.bincount(ends, flows, field.size) for ends in (entries.col, entries.row // 2)
-    )
+    sources = rows.state_of(entries.row)
+    flows = np.where(sources != entries.col, field.visits(mu)[entries.row] * entries.data, 0)
+    inflow = np.bincount(entries.col, flows, field.size)
+    outflow = np.bincount(sources, flows, field.size)
     moving = np.bincount(field.type_of, outflow)[field.type_of]
-    return bool((np.abs(inflow - outflow) <= 1e-7 * moving + 1e-15 * (moving < 1e-15)).all())
+    allowed = _BALANCED * moving + np.where(moving < _STILL, _STILL, 0)
+    return bool((np.abs(inflow - outflow) <= allowed).all())
 
 
 def _stationary(field: Field, acting: np.ndarray) -> np.ndarray:
@@ -72,7 +84,9 @@ def spectral_radius(field: Field, mu: np.ndarray) -> float:
     NaN if the model is too large for dense algebra and Arnoldi's method does not converge.
     """
     levels = field.touching(mu)
-    ends = levels if len(levels) <= 16 and field.size <= DENSE else {levels[0], levels[-1]}
+    ends = (
+        levels if len(levels) <= _MOST_PIECES and field.size <= DENSE else {levels[0], levels[-1]}
+    )
     return float(np.max([_radius(field, *field.linearised(mu, level)) for level in ends]))
 
 
@@ -80,7 +94,7 @@ def _radius(field: Field, acting: np.ndarray, mix: np.ndarray) -> float:
     if field.size <= DENSE:
         return float(np.abs(np.linalg.eigvals(field.piece(acting, mix) - field.conserved)).max())
     forward, sizes = field.chain(acting).T.tocsr(), np.bincount(field.type_of)
-    displaced = field.forward @ np.outer(mix, [-1, 1]).ravel()
+    displaced = field.forward @ rows.join(-mix, mix)
 
     def apply(delta: np.ndarray) -> np.ndarray:
         masses = np.bincount(field.type_of, delta) / sizes
@@ -90,7 +104,7 @@ def _radius(field: Field, acting: np.ndarray, mix: np.ndarray) -> float:
     first = np.random.default_rng(0).standard_normal(field.size)
     try:
         values = eigs(
-            operator, 2, v0=first, ncv=30, tol=1e-7, maxiter=40, return_eigenvectors=False
+            operator, 2, v0=first, ncv=30, tol=_ARNOLDI_ERROR, maxiter=40, return_eigenvectors=False
         )
     except ArpackError:
         return np.nan
@@ -105,20 +119,21 @@ def basin(field: Field, mu: np.ndarray, radius: float) -> Callable[[np.ndarray],
     """
     levels = field.touching(mu)
     affine = len(levels) == 1 and np.count_nonzero(field.mix(mu, levels[0])) <= 1
-    if not (affine and field.size <= DENSE and (1 - radius) * 4e6 > 12 * field.size):
+    if not (affine and field.size <= DENSE and (1 - radius) * _BASIN_ENTRIES > _DECAY * field.size):
         return lambda points: np.zeros(len(points), bool)
     borders = [level for level in (levels[0] - 1, levels[0]) if 0 <= level < field.n_eligible]
     matrix = field.jacobian(mu) - field.conserved
     path = [(field.levels[:, None] <= np.array(borders)) / np.abs(field.running(mu)[borders])]
-    for _ in range(field.size + int(12 / (1 - radius))):
+    for _ in range(field.size + int(_DECAY / (1 - radius))):
         path.append(matrix @ path[-1])
-    died_out = np.abs(path[-1]).max(initial=0) < 0.1
+    died_out = np.abs(path[-1]).max(initial=0) < _DIED_OUT
     stretches = np.array_split(np.hstack(path), 16, axis=1)
 
     def contains(points: np.ndarray) -> np.ndarray:
         inside = np.full(len(points), died_out)
         for stretch in stretches:
-            inside[inside] = np.abs((points[inside] - mu) @ stretch).max(axis=1, initial=0) < 0.99
+            furthest = np.abs((points[inside] - mu) @ stretch).max(axis=1, initial=0)
+            inside[inside] = furthest < _INSIDE
         return inside
 
     return contains

@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 VERDICTS = ("proved", "supported", "undecided", "fails")
 STARTS = 2000
 SCAN = tuple(step / 50 for step in range(1, 50))
+UNSTABLE = 1 + 1e-6  # a larger spectral radius is above 1 beyond its rounding
+STABLE = 1 - 1e-9  # and a smaller one is below
+_SHORTFALL = 1e-9  # of the rewards' size at the optimum, or their range: a smaller one is none
+_ROUNDING = 1e-13  # of the rewards' size at the optimum
 
 
 class Attractor(NamedTuple):
@@ -123,7 +127,7 @@ def _judge(
     tried, reasons = f"{len(survey.starts):,} starts", []
     converged = len(survey.cycles) == 1 and bool((survey.fates == 0).all())
     levels = range(0) if fixed is None else field.touching(fixed)
-    if len(levels) == 1 and radius > 1 + 1e-6 and not converged:
+    if len(levels) == 1 and radius > UNSTABLE and not converged:
         reasons.append(f"The fixed point is unstable (spectral radius {radius:.5g}).")
     periods = sorted({len(cycle) for cycle in survey.cycles} - {1})
     if periods:
@@ -133,7 +137,8 @@ def _judge(
         # All but the first were solved for. It counts only if it too is sharply determined.
         first = cycles.confirm(field, points[0], 1, exists=True)
         sharp = first is not None and np.abs(first[0] - points[0]).sum() < cycles.SAME
-        if (count := len(points) - (not sharp)) > 1:
+        count = len(points) if sharp else len(points) - 1
+        if count > 1:
             reasons.append(f"The map has at least {count} fixed points.")
     if reasons:
         return "fails", " ".join(reasons) + f" The shares are of {tried}."
@@ -143,7 +148,7 @@ def _judge(
             f"After {survey.arrivals.max():,} steps, {unsettled:,} of {tried} had not reached the "
             f"fixed point, and no cycle or second fixed point could be confirmed."
         )
-    if radius < 1 - 1e-9 and (len(levels) == 1 or certificate.contracts(field, levels)):
+    if radius < STABLE and (len(levels) == 1 or certificate.contracts(field, levels)):
         return "supported", (
             f"The fixed point is stable (spectral radius {radius:.5g}) and all {tried} converged "
             f"to it, but no certificate for every start was found."
@@ -177,11 +182,11 @@ def _attractors(field: Field, survey: orbits.Survey) -> list[Attractor]:
 def _reaches_bound(report: AttractorReport, relaxation: Relaxation) -> bool | None:
     rewards = report.bandit.rewards
     size = np.abs(rewards * relaxation.flat_occupation).sum()
-    slack = 1e-9 * min(size + abs(relaxation.subsidy), np.ptp(rewards)) + 1e-13 * size
+    slack = _SHORTFALL * min(size + abs(relaxation.subsidy), np.ptp(rewards)) + _ROUNDING * size
     short = [a for a in report.attractors if a.reward < report.bound - slack]
     if report.verdict == "undecided":
         return False if any(a.period for a in short) else None
-    if any(a.period or report.spectral_radius > 1 + 1e-6 for a in short):
+    if any(a.period or report.spectral_radius > UNSTABLE for a in short):
         return False
     return True if all(a.period for a in report.attractors) else None
 
