@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import psutil
 
@@ -21,7 +22,15 @@ USABLE = 0.85  # of a limit: Dask ends a worker at 0.95, and the system needs so
 RUNTIME = 500_000_000  # bytes that Python, JAX and its compiler take before any cell
 _LEAST = 50_000_000  # a cell this small is tried whatever the limit
 
-_limit: ContextVar[float] = ContextVar("memory limit", default=math.inf)
+
+class Share(NamedTuple):
+    """What is left of the machine for a cell on a worker."""
+
+    memory: float = math.inf  # bytes
+    siblings: int = 1  # cells that run on the machine at once, and so share its accelerators
+
+
+_share: ContextVar[Share | None] = ContextVar("share", default=None)
 
 
 def _groups(controller: str) -> Iterator[Path]:
@@ -71,18 +80,22 @@ def memory() -> int:
 
 
 @contextmanager
-def memory_limit(size: float) -> Iterator[None]:
-    """Hold this thread's cells to `size` bytes, as a worker's own limit or its siblings do."""
-    token = _limit.set(size)
+def sharing(own: Share) -> Iterator[None]:
+    """Hold this thread's cells to their share."""
+    token = _share.set(own)
     try:
         yield
     finally:
-        _limit.reset(token)
+        _share.reset(token)
+
+
+def share() -> Share:
+    return _share.get() or Share()
 
 
 def allowance() -> int:
     """The bytes that one cell may take."""
-    return max(int(USABLE * min(memory(), _limit.get())) - RUNTIME, _LEAST)
+    return max(int(USABLE * min(memory(), share().memory)) - RUNTIME, _LEAST)
 
 
 def in_units(size: float) -> str:

@@ -6,6 +6,7 @@ process writes, so workers need no shared disk, and a worker's death costs at mo
 
 import logging
 import math
+import os
 import queue
 import uuid
 from collections.abc import Callable, Iterator
@@ -111,12 +112,14 @@ def _mismatch(found: dict[str, str]) -> LipjaxError:
 
 
 def _on_worker(cell: Cell, saved: Snapshot | None, seconds: float) -> Outcome:
-    with machine.memory_limit(_worker_memory()):
+    # By default JAX reserves most of a GPU as it starts, which leaves none for the next worker.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    with machine.sharing(_worker_share()):
         return next(stages(cell, saved, seconds, lambda done: None))
 
 
-def _worker_memory() -> float:
-    """The bytes that one thread of this worker can count on."""
+def _worker_share() -> machine.Share:
+    """What one thread of this worker can count on."""
     from distributed import get_worker
     from distributed.comm import get_address_host
     from distributed.utils import sync
@@ -127,7 +130,8 @@ def _worker_memory() -> float:
     own = worker.memory_manager.memory_limit or math.inf
     # A worker with a limit of its own may well have a control group of its own, as under SLURM.
     shared = machine.memory() if own == math.inf else machine.installed_memory()
-    return min(own, machine.memory(), shared / siblings) / worker.state.nthreads
+    memory, threads = min(own, machine.memory(), shared / siblings), worker.state.nthreads
+    return machine.Share(memory / threads, siblings * threads)
 
 
 @contextmanager

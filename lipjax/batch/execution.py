@@ -9,7 +9,7 @@ import xarray as xr
 
 from lipjax.batch.cluster import Dispatcher
 from lipjax.batch.plan import Cell, Plan, Refused, Snapshot, notes, stem
-from lipjax.batch.progress import Reporter
+from lipjax.batch.progress import Reporter, announce
 from lipjax.batch.stages import Outcome, Unfinished, checkpoint_seconds, stages
 from lipjax.batch.store import Store
 from lipjax.errors import LipjaxError, warn
@@ -98,6 +98,7 @@ def execute(
                 batch.done[key] = stored
                 reporter.finished(cell.label, "already stored")
         todo = [cell for key, cell in cells.items() if key not in batch.done]
+        announce(todo)
         if client is not None:
             batch.run_on(client, todo)
         else:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib.metadata import version
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,18 @@ class Cell(Protocol):
 
     def run(self, saved: Snapshot | None) -> Work:
         """The result's attribute `notes` holds its warnings, as a JSON list."""
+
+
+class Forecast(NamedTuple):
+    seconds: float  # roughly, on this machine
+    cause: str  # what makes it take so long, in a few words
+
+
+@runtime_checkable
+class MayBeLong(Protocol):
+    """A cell whose time grows with what is asked of it."""
+
+    def forecast(self) -> Forecast: ...
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,40 @@
 """Progress on standard error: a bar in a terminal or a notebook, and plain lines in a log."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from lipjax.errors import printable
+from lipjax.batch.plan import Cell, MayBeLong
+from lipjax.errors import LipjaxError, printable, warn
+
+LONG = 600.0  # seconds
+
+
+def announce(cells: Sequence[Cell]) -> None:
+    """Say beforehand if these cells will take long, and what makes it so."""
+    forecasts = []
+    for cell in cells:
+        if isinstance(cell, MayBeLong):
+            with suppress(LipjaxError):  # such a cell fails at once, and says why
+                forecasts.append((cell.forecast(), cell.label))
+    total = sum(forecast.seconds for forecast, _ in forecasts)
+    if total > LONG:
+        longest, label = max(forecasts)
+        share = f"The longest of {len(cells):,} cells, at {_duration(longest.seconds)}, is"
+        warn(
+            f"this will take about {_duration(total)} on one machine like this. "
+            f"{share if len(cells) > 1 else 'It is'} {label}: {longest.cause}"
+        )
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in ("days", 86_400), ("hours", 3600), ("minutes", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} s"
 
 
 class Reporter:

@@ -1,6 +1,7 @@
 """The command line. Each command parses, calls the library and prints, and imports the library
 only when it runs, so that `--help` answers at once."""
 
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -8,7 +9,19 @@ from typing import Annotated
 import typer
 
 import lipjax
-from lipjax.cli import attractor, devices, index, learn, models, output, plot, run, schedule, sweep
+from lipjax.cli import (
+    attractor,
+    devices,
+    index,
+    learn,
+    models,
+    output,
+    plot,
+    run,
+    schedule,
+    startup,
+    sweep,
+)
 from lipjax.errors import LipjaxError, LipjaxWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -33,6 +46,10 @@ def _top(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0, with 2 for bad input, with 1 if cells or the disk failed, or 130 on Ctrl-C."""
+    startup.configure()
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="replace")  # an old code page lacks some of our symbols
     shown = set()
 
     def show(message: object, *_: object) -> None:

@@ -1,13 +1,21 @@
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from lipjax.cli import batch, flags, output
+from lipjax.cli import batch, flags, output, startup
 from lipjax.errors import LipjaxError
 
+if TYPE_CHECKING:
+    import numpy as np
+    import xarray as xr
+
+    from lipjax.bandit import Bandit
+    from lipjax.meanfield import AttractorReport
+
 _ANSWERS = {True: "yes", False: "no", None: "not known"}
+_KINDS = {1: "a fixed point", None: "no confirmed attractor"}
 
 
 def command(
@@ -15,9 +23,12 @@ def command(
     policy: Annotated[str, Option(help="lip, whittle, myopic or random.")] = "lip",
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
-    scan: Annotated[bool, Option("--scan", help="Try budgets 0.02, 0.04, …, 0.98.")] = False,
+    scan: Annotated[
+        bool, Option("--scan", help="Try budgets 0.02, 0.04 and so on to 0.98.")
+    ] = False,
     budgets: Annotated[str | None, Option(help="Try these budgets, such as 0.3,0.4.")] = None,
     seed: flags.Seed = 0,
+    parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
     workers: flags.Workers = None,
@@ -26,22 +37,26 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Decide whether the mean-field map converges to one point from every start."""
-    from lipjax import check_attractor, load, relax
+    from lipjax import check_attractor, relax
     from lipjax.meanfield.verdict import SCAN, field_of
     from lipjax.policies import get
-    from lipjax.sweeps.verdicts import plan_verdicts
 
-    options: dict[str, Any] = {"at_most": at_most, "order": order, "encoding": encoding}
+    def load(share: float | None) -> "Bandit":
+        return flags.bandit(model, share, at_most, order, encoding, parameters)
+
     if scan or budgets:
+        from lipjax.sweeps.verdicts import plan_verdicts
+
         if budget is not None:
             raise LipjaxError("give one --budget or a scan over budgets, not both")
         shares = flags.items(budgets, "--budgets", flags.share) if budgets else SCAN
-        bandits: list[Any] = [load(model, share, **options) for share in shares]
+        bandits = [load(share) for share in shares]
         field_of(relax(bandits[0]), get(policy))  # refuses a policy that has no order
         plan = plan_verdicts(bandits, [get(policy)], seed)
         batch.run([plan], out, workers, scheduler, partial(_show_scan, json))
         return
-    report = check_attractor(load(model, budget, **options), policy, seed=seed)
+    startup.tidy_cache()
+    report = check_attractor(load(budget), policy, seed=seed)
     if json:
         keys = "verdict", "evidence", "reaches_bound", "bound", "spectral_radius", "degenerate"
         document = {key: getattr(report, key) for key in (*keys, "fixed_point")}
@@ -53,12 +68,12 @@ def command(
         _store(report, seed, out)
 
 
-def _point(mu: Any) -> str:
+def _point(mu: "np.ndarray") -> str:
     more = f", … ({len(mu):,} states)" if len(mu) > 10 else ""
     return "(" + ", ".join(f"{x:.6g}" for x in mu[:10].round(9)) + more + ")"
 
 
-def _show(report: Any) -> None:
+def _show(report: "AttractorReport") -> None:
     output.say(f"{output.heading(report.bandit)}, {report.policy.name}: {report.verdict}")
     output.say(report.evidence)
     output.say()
@@ -68,9 +83,7 @@ def _show(report: Any) -> None:
         output.say(f"fixed point        {_point(report.fixed_point)}, {kind}")
         output.say(f"spectral radius    {report.spectral_radius:.6g}")
     for a in report.attractors:
-        kind = {1: "a fixed point", None: "no confirmed attractor"}.get(
-            a.period, f"a cycle of period {a.period}"
-        )
+        kind = _KINDS.get(a.period, f"a cycle of period {a.period}")
         output.say()
         output.say(f"{a.share:.1%} of starts reach {kind}, with reward {a.reward:.8g}")
         if report.verdict in ("fails", "undecided"):
@@ -79,7 +92,7 @@ def _show(report: Any) -> None:
                 output.say(f"  to    {_point(mu)}")
 
 
-def _show_scan(json: bool, found: dict[str, Any]) -> None:
+def _show_scan(json: bool, found: "dict[str, xr.Dataset]") -> None:
     from lipjax.sweeps import table
 
     (result,) = found.values()
@@ -104,15 +117,12 @@ def _show_scan(json: bool, found: dict[str, Any]) -> None:
     output.table(header, cells, left=3)
 
 
-def _store(report: Any, seed: int, out: Path) -> None:
+def _store(report: "AttractorReport", seed: int, out: Path) -> None:
     from lipjax.batch.store import Store
     from lipjax.sweeps.verdicts import cases, plan_verdicts
 
-    plan, store, cell = (
-        plan_verdicts([report.bandit], [report.policy], seed),
-        Store(out),
-        cases([report]),
-    )
+    plan = plan_verdicts([report.bandit], [report.policy], seed)
+    store, cell = Store(out), cases([report])
     store.begin(plan)
     store.put_cell(plan.cells[0].key, cell)
     if (result := plan.job.assemble(plan.about, [cell])) is not None:

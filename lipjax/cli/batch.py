@@ -1,39 +1,26 @@
-"""What the commands that run cells have in common: the cluster, the cache and the files."""
+"""What the commands that run cells have in common: the cluster and the files."""
 
 import hashlib
-import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from lipjax.cli import output
+from lipjax.cli import output, startup
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
 
-def use_compilation_cache() -> None:
-    """JAX's persistent cache, set through the environment too so that local workers share it."""
-    import jax
-
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lipjax"
-    wanted = {
-        "jax_compilation_cache_dir": str(folder),
-        "jax_persistent_cache_min_compile_time_secs": 0.2,
-    }
-    with suppress(OSError):  # without a cache, runs only start more slowly
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(parents=True, exist_ok=True)
-        for name, value in wanted.items():
-            if name.upper() not in os.environ:
-                os.environ[name.upper()] = str(value)
-                jax.config.update(name, value)
+    from lipjax.batch.plan import Plan
+    from lipjax.meanfield import AttractorReport
 
 
 def run(
-    plans: list[Any],
+    plans: "list[Plan]",
     out: Path | None,
     workers: int | None,
     scheduler: str | None,
-    show: Callable[[dict[str, Any]], None],
+    show: "Callable[[dict[str, xr.Dataset]], None]",
     strict: bool = True,
 ) -> None:
     """Run plans, then `show` and draw what there is. If `strict`, one impossible cell stops all."""
@@ -42,8 +29,7 @@ def run(
 
     for plan in plans if strict else ():
         plan.check(here=scheduler is None)
-    if out:
-        use_compilation_cache()
+    startup.tidy_cache()
     failure = None
     try:
         with connect(workers, scheduler) as client:
@@ -64,13 +50,13 @@ def run(
         raise failure
 
 
-def draw(folder: Path, name: str, result: Any) -> list[Path]:
+def draw(folder: Path, name: str, result: "xr.Dataset | AttractorReport") -> list[Path]:
     from lipjax.plot import figure
 
     return write_figure(folder, name, figure(result))
 
 
-def write_figure(folder: Path, name: str, figure: Any) -> list[Path]:
+def write_figure(folder: Path, name: str, figure: "Figure") -> list[Path]:
     from lipjax.formats.files import write_bytes
     from lipjax.plot.figures import encode
 
@@ -80,7 +66,9 @@ def write_figure(folder: Path, name: str, figure: Any) -> list[Path]:
     return list(encoded)
 
 
-def write_csv(folder: Path, kind: str, model: str, header: list[str], rows: Any) -> None:
+def write_csv(
+    folder: Path, kind: str, model: str, header: list[str], rows: Iterable[Sequence[object]]
+) -> None:
     """The name ends in a hash of the contents, so a different table never replaces it."""
     from lipjax.formats import cells, files
 

@@ -1,16 +1,23 @@
 """Arguments and flags that several commands share."""
 
+from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, BadParameter, Option
+from typer.models import OptionInfo
 
 from lipjax.errors import LipjaxError
 
+if TYPE_CHECKING:
+    from lipjax.bandit import Bandit
 
-def count(text: Any) -> int:
+T = TypeVar("T")
+
+
+def count(text: object) -> int:
     """A whole number, which may be written as 1e4."""
     try:
         value = Decimal(str(text).strip())
@@ -21,7 +28,7 @@ def count(text: Any) -> int:
     raise BadParameter(f"{text!r} is not a whole number")
 
 
-def share(text: Any) -> float:
+def share(text: object) -> float:
     """A number, which may be written as 1/3 or 30%."""
     try:
         bare = str(text).strip()
@@ -32,7 +39,7 @@ def share(text: Any) -> float:
         raise BadParameter(f"{text!r} is not a number") from None
 
 
-def items(text: str, flag: str, parse: Any = str) -> list[Any]:
+def items(text: str, flag: str, parse: Callable[[str], T]) -> list[T]:
     """A list with commas between its items."""
     parts = [part.strip() for part in text.split(",") if part.strip()]
     if not parts:
@@ -43,7 +50,26 @@ def items(text: str, flag: str, parse: Any = str) -> list[Any]:
         raise LipjaxError(f"{flag}: {error.message}") from None
 
 
-def counted(help: str, *names: str) -> Any:
+def bandit(
+    model: str,
+    budget: float | None,
+    at_most: bool | None,
+    order: str | None,
+    encoding: str | None,
+    parameters: list[str] | None,
+) -> "Bandit":
+    """The model that these flags describe."""
+    from lipjax.formats import load
+
+    own = {}
+    if parameters:
+        from lipjax.formats.parameters import parse
+
+        own = parse(parameters)
+    return load(model, budget, at_most=at_most, order=order, encoding=encoding, **own)
+
+
+def counted(help: str, *names: str) -> OptionInfo:
     return Option(*names, parser=count, metavar="COUNT", help=help)
 
 
@@ -59,6 +85,10 @@ Order = Annotated[
     str | None, Option(help="The axes of an array P with two states, such as state,action,next.")
 ]
 Encoding = Annotated[str | None, Option(help="A text file's code page, such as cp1250.")]
+Parameters = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="A built-in model's parameter. It may be repeated."),
+]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Store results here.")]
 Seed = Annotated[int, counted("Fixes all random choices.")]

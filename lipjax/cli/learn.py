@@ -20,6 +20,7 @@ def command(
     preset: Annotated[str, Option(help="default, or paper for its printed settings.")] = "default",
     epsilon: Annotated[float | None, Option(help="A constant rate of exploration.")] = None,
     estimate_p: Annotated[bool, Option("--estimate-p", help="restart: learn p too.")] = False,
+    parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
     workers: flags.Workers = None,
@@ -28,10 +29,9 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Learn the index from transitions and rewards, without the model."""
-    from lipjax import load
     from lipjax.sweeps.training import plan_learning
 
-    bandit = load(model, budget, order=order, encoding=encoding)
+    bandit = flags.bandit(model, budget, None, order, encoding, parameters)
     given = {"tables": tables, "epsilon": epsilon, "estimate_p": estimate_p}
     changes = {name: value for name, value in given.items() if value is not None}
     plan = plan_learning(bandit, algorithm, n, steps, seeds, seed, preset, **changes)

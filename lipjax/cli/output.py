@@ -3,15 +3,19 @@
 import json
 import math
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, TextIO
 
 from rich.cells import cell_len
 
 from lipjax.errors import printable
 
+if TYPE_CHECKING:
+    from lipjax.bandit import Bandit
+
 MAX_ROWS = 1000
+_ROUNDING = 1e-13  # of a value: a smaller error is none
 
 
 def say(text: str = "") -> None:
@@ -22,7 +26,7 @@ def note(text: str) -> None:
     _write(sys.stderr, text)
 
 
-def _write(stream: Any, text: str) -> None:
+def _write(stream: TextIO, text: str) -> None:
     encoding = stream.encoding or "utf-8"
     print(printable(text).encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
@@ -43,7 +47,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1
 
 def with_error(value: float, error: float) -> str:
     """The value to the second digit of its standard error."""
-    if not error > 1e-13 * abs(value):
+    if not error > _ROUNDING * abs(value):
         return "-" if math.isnan(value) else f"{value:.8g}"
     digits = 1 - math.floor(math.log10(error))
     if 1e-2 <= abs(value) < 1e6 or value == 0:
@@ -51,14 +55,15 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{max(digits + math.floor(math.log10(abs(value))), 0)}e} ± {error:.1e}"
 
 
-def heading(bandit: Any) -> str:
-    return f"{bandit.name}, budget {'at most ' * bandit.at_most}{bandit.budget:g}"
+def heading(bandit: "Bandit") -> str:
+    rule = "at most " if bandit.at_most else ""
+    return f"{bandit.name}, budget {rule}{bandit.budget:g}"
 
 
-def as_json(document: dict[str, Any]) -> None:
+def as_json(document: Mapping[str, object]) -> None:
     """Strict JSON: a number that is not finite becomes null."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         value = value.tolist() if hasattr(value, "tolist") else value
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
@@ -66,4 +71,4 @@ def as_json(document: dict[str, Any]) -> None:
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(json.dumps(plain(document), allow_nan=False))
+    print(json.dumps(plain(dict(document)), allow_nan=False))

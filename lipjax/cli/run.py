@@ -1,10 +1,13 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from lipjax.cli import batch, flags, output
 from lipjax.errors import LipjaxError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def command(
@@ -32,7 +35,7 @@ def command(
     if out is None:
         raise LipjaxError("a study needs --out DIR to keep its results in, or else --dry-run")
 
-    def show(results: dict[str, Any]) -> None:
+    def show(results: "dict[str, xr.Dataset]") -> None:
         rows = [
             {"name": name}
             | {key: result.attrs.get(key) for key in ("kind", "model", "budget", "missing_cells")}

@@ -28,6 +28,7 @@ def command(
     max_steps: Annotated[int | None, flags.counted("The cap on steps under --rtol.")] = None,
     start: Annotated[str, Option(help="stationary, uniform, or a state's label.")] = "stationary",
     mean_field: Annotated[bool, Option(help="Add each policy's verdict and limit.")] = True,
+    parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
     workers: flags.Workers = None,
@@ -36,10 +37,8 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Measure each policy's gap to the bound as the number of arms N grows."""
-    from lipjax import load
-
-    sizes, policies = flags.items(n, "--n", flags.count), flags.items(policy, "--policy")
-    bandit = load(model, budget, at_most=at_most, order=order, encoding=encoding)
+    sizes, policies = flags.items(n, "--n", flags.count), flags.items(policy, "--policy", str)
+    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters)
 
     from lipjax.sweeps.options import Options
     from lipjax.sweeps.sweeping import plan_sweep

@@ -6,6 +6,7 @@ the batch size nor the number of devices can show in a result or in a checkpoint
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -15,8 +16,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from lipjax import machine
 from lipjax.sampling import fusion
+from lipjax.sampling.fusion import on_cpu
 
 Tree = Any  # a caller's own pytree: of JAX arrays inside its function, and of NumPy arrays outside
+WORTH_AN_ACCELERATOR = 3e5  # nanoseconds: about 30 launches of 10 µs. An estimate, never measured
 
 
 class Footprint(NamedTuple):
@@ -32,25 +35,34 @@ class Batching(NamedTuple):
     side_by_side: int  # such batches that run at once
 
     def bytes(self, footprint: Footprint) -> int:
-        running = self.size * self.side_by_side * jax.local_device_count()
+        running = self.size * self.side_by_side * len(local())
         return footprint.kept + running * footprint.working
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+def local() -> list[jax.Device]:
+    return jax.local_devices(backend=fusion.platform())
+
+
+def placed(step_cost: float) -> AbstractContextManager[object]:
+    """Inside, kernels stay on the CPU if a step of all replicates, which costs so many nanoseconds
+    there, is too little work to pay for an accelerator's launches."""
+    if not on_cpu() and step_cost < WORTH_AN_ACCELERATOR:
+        with suppress(RuntimeError):  # JAX was told to use the accelerator alone
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return nullcontext()
 
 
 def concurrent_batches() -> int:
     """A CPU is one device unless JAX is told otherwise, so its other cores run other batches."""
-    return max(1, machine.cores() // jax.local_device_count()) if on_cpu() else 1
+    return max(1, machine.cores() // len(local())) if on_cpu() else 1
 
 
 def device_memory(kept: int = 0) -> int:
     """Bytes for all that runs on one device, when the host also holds `kept`."""
-    stats = jax.local_devices()[0].memory_stats() or {}
+    stats = local()[0].memory_stats() or {}
     if "bytes_limit" in stats:
-        return int(machine.USABLE * stats["bytes_limit"])
-    return (machine.allowance() - kept) // jax.local_device_count()
+        return int(machine.USABLE * stats["bytes_limit"] / machine.share().siblings)
+    return (machine.allowance() - kept) // len(local())
 
 
 def check_fits(what: str, footprint: Footprint) -> None:
@@ -66,7 +78,7 @@ def side_by_side(batch_bytes: int, kept: int) -> int:
 
 def batching(count: int, footprint: Footprint, cached: int) -> Batching:
     """For `count` replicates. On a CPU, `cached` of them stay within its cache."""
-    devices = jax.local_device_count()
+    devices = len(local())
     at_once = min(side_by_side(footprint.working, footprint.kept), -(-count // devices))
     most = device_memory(footprint.kept) // (at_once * footprint.working)
     most = max(1, min(most, cached) if on_cpu() else most)
@@ -80,7 +92,7 @@ def _sharded(function: Callable[..., Tree]) -> Callable[..., Tree]:
         split = PartitionSpec("replicate")
         return jax.shard_map(
             lambda shared, batch: function(static, shared, batch),
-            mesh=Mesh(np.array(jax.local_devices()), ("replicate",)),
+            mesh=Mesh(np.array(local()), ("replicate",)),
             in_specs=(PartitionSpec(), split),
             out_specs=split,
             check_vma=False,
@@ -108,13 +120,13 @@ def map_replicates(
     batches run side by side, by default one for each core.
     """
     count = len(jax.tree.leaves(replicates)[0])
-    width = batch * jax.local_device_count()
-    eager = jax.config.values["jax_disable_jit"]
+    width = batch * len(local())
+    eager, device = (jax.config.values[f"jax_{x}"] for x in ("disable_jit", "default_device"))
 
     def run(first: int) -> Tree:
         chosen = np.minimum(np.arange(first, first + width), count - 1)
         own = jax.tree.map(lambda x: x[chosen], replicates)
-        with jax.enable_x64():
+        with jax.enable_x64(), jax.default_device(device):
             if eager:
                 result = function(static, *jax.tree.map(jax.numpy.asarray, (shared, own)))
             else:

@@ -16,7 +16,7 @@ from lipjax.engines.interface import Layout, Model, Simulator, State
 from lipjax.errors import LipjaxError
 from lipjax.policies import Policy, Problem, fingerprints
 from lipjax.sampling import philox
-from lipjax.sampling.fusion import each, stored
+from lipjax.sampling.fusion import each, repeat, stored
 
 MAX_STEPS = 2**31 - 1
 INIT = 2**32 - 1  # the position in a replicate's stream that seeds its start; step t uses t
@@ -133,7 +133,7 @@ def _advance(kernel: Kernel, stretch: Stretch, batch: Batch) -> tuple[Batch, Tal
     none = np.zeros(len(streams), np.int64)
     empty = Tally(kernel.turn(np.zeros((len(streams), len(watch.lossy)), np.int64)), none, none)
     begun = batch._replace(state=kernel.turn(batch.state))
-    after, tally = lax.fori_loop(stretch.first, stretch.last, step, (begun, empty))
+    after, tally = repeat(stretch.first, stretch.last, step, (begun, empty))
     after = after._replace(state=kernel.turn(after.state))
     return after, tally._replace(visits=kernel.turn(tally.visits))
 
@@ -158,14 +158,16 @@ def fitted(engine: Simulator, policy: Policy, problem: Problem, seeds: int) -> d
     engine.check(policy, problem)
     footprint = engine.footprint(policy, problem, seeds)
     what = f"policy {policy.name!r} at N = {problem.n_arms:,} with {seeds} seeds"
-    devices.check_fits(f"{what} on the {engine.name} engine", footprint)
     cached = min(_MOST_IN_A_BATCH, _CACHE_BYTES // footprint.working)
-    return devices.batching(seeds, footprint, cached)
+    with devices.placed(seeds * engine.step_cost(policy, problem)):
+        devices.check_fits(f"{what} on the {engine.name} engine", footprint)
+        return devices.batching(seeds, footprint, cached)
 
 
 class Run:
     """Independent replicates of one policy at one N.
 
+    `start` is a name for `starts.law`, or the laws [replicate, flat state] to draw from.
     `shown` is how many arms `record` follows one by one. `window` is that of `Watch`.
     """
 
@@ -175,7 +177,7 @@ class Run:
         problem: Problem,
         engine: Simulator,
         streams: np.ndarray,
-        start: str = "stationary",
+        start: str | np.ndarray = "stationary",
         window: int = 1,
         shown: int = 0,
     ) -> None:
@@ -187,9 +189,10 @@ class Run:
                 f"the {engine.name} engine has no single arms to follow. Use the engine 'arms'"
             )
         self.kernel = Kernel.of(policy, problem, layout)
-        with jax.enable_x64():
+        self.step_cost = len(streams) * engine.step_cost(policy, problem)
+        with jax.enable_x64(), devices.placed(self.step_cost):
             self.model, self.watch = layout.prepare(policy, problem), Watch.of(problem, window)
-        law = starts.law(problem.relaxation, start)
+        law = starts.law(problem.relaxation, start) if isinstance(start, str) else start
         first = layout.draw(problem.bandit, problem.n_arms, law, streams)
         drawn = Batch(streams, first, np.zeros(len(streams), np.int64))
         self.batch = drawn._replace(state=self._map(_start, self.kernel, self.model, drawn))
@@ -197,7 +200,8 @@ class Run:
     def _map(
         self, function: Callable[..., Tree], static: Hashable, shared: Tree, own: Batch
     ) -> Tree:
-        return devices.map_replicates(function, static, shared, own, *self.batching)
+        with devices.placed(self.step_cost):
+            return devices.map_replicates(function, static, shared, own, *self.batching)
 
     def _next(self, steps: int) -> Stretch:
         self.time += steps

@@ -12,8 +12,38 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
+BLOCK = 64  # steps that an accelerator takes without waiting on the host
+
+
+def platform() -> str:
+    """Where kernels run: that of `jax.default_device` if one is set, and otherwise JAX's choice."""
+    device = jax.config.values["jax_default_device"]
+    return jax.default_backend() if device is None else getattr(device, "platform", device)
+
+
+def on_cpu() -> bool:
+    return platform() == "cpu"
+
+
+def repeat(first: ArrayLike, last: ArrayLike, step: Callable[[Array, T], T], carry: T) -> T:
+    """`lax.fori_loop` with traced bounds, so that one compilation serves runs of any length.
+
+    An accelerator waits on the host at each turn of such a loop. There the steps go in blocks of
+    fixed length, and only the few that are left over go one by one.
+    """
+    if on_cpu():
+        return jax.lax.fori_loop(first, last, step, carry)
+
+    def block(number: Array, carry: T) -> T:
+        times = first + number * BLOCK + jnp.arange(BLOCK, dtype=blocks.dtype)
+        return jax.lax.scan(lambda carry, time: (step(time, carry), None), carry, times)[0]
+
+    blocks = (jnp.asarray(last) - first) // BLOCK
+    carry = jax.lax.fori_loop(0, blocks, block, carry)
+    return jax.lax.fori_loop(first + blocks * BLOCK, last, step, carry)
 
 
 def stored(values: T) -> T:
@@ -34,8 +64,7 @@ def solve_each(matrices: Array, right: Array) -> Array:
     There a batched LAPACK call waits for XLA's thread pool from inside it, so with such a call on
     every core none would ever end.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    one = sequential_vmap(jnp.linalg.solve) if on_cpu else jnp.linalg.solve
+    one = sequential_vmap(jnp.linalg.solve) if on_cpu() else jnp.linalg.solve
     return jax.vmap(one)(matrices, right)
 
 
@@ -47,15 +76,15 @@ def jit(function: Callable[..., T], static_argnums: int) -> Callable[..., T]:
     """
 
     @cache
-    def compiled() -> Callable[..., T]:
+    def compiled(for_cpu: bool) -> Callable[..., T]:
         passes = "cpu-parallel-task-assigner"
         if jax.__version_info__ < (0, 12):
             passes += ",cse_barrier_expander,small-while-loop-hoisting"
-        skipped = {"xla_disable_hlo_passes": passes} if jax.default_backend() == "cpu" else None
+        skipped = {"xla_disable_hlo_passes": passes} if for_cpu else None
         return jax.jit(function, compiler_options=skipped, static_argnums=static_argnums)
 
     @wraps(function)
     def call(*args: object) -> T:
-        return compiled()(*args)
+        return compiled(on_cpu())(*args)
 
     return call

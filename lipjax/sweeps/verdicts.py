@@ -100,7 +100,7 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
 JOB = Job(_combine, _table)
 
 
-def plan_verdicts(models: list[Bandit | RandomArms], policies: list[Policy], seed: int) -> Plan:
+def plan_verdicts(models: Sequence[Bandit | RandomArms], policies: list[Policy], seed: int) -> Plan:
     parts: list[Bandit | RandomArms] = []
     for model in models:
         if isinstance(model, Bandit):

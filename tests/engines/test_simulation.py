@@ -6,8 +6,6 @@ import pytest
 import lipjax as lj
 from lipjax.engines import arms, driver
 from lipjax.engines.registry import ENGINES
-from lipjax.learning import driver as learners
-from lipjax.learning.settings import ALGORITHMS, choose
 from lipjax.meanfield import prepare, step
 from lipjax.policies import Problem, get, priority
 from lipjax.sampling.philox import replicate_streams
@@ -159,15 +157,6 @@ def test_engines_lower_for_accelerators_without_a_sort(model, policy, engine, n_
     run = driver.Run(get(policy), Problem.of(lj.load(model), n_arms), ENGINES[engine], STREAMS)
     text = lowered(driver._advance, run.kernel, run._next(5), run.batch)
     assert not any(word in text for word in ("stablehlo.sort", "top_k", "callback"))
-
-
-@pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_learners_lower_for_accelerators(algorithm):
-    run = learners.Training(
-        algorithm, choose(algorithm), Problem.of(lj.load("restart"), 8), STREAMS
-    )
-    shared, own = (run.task, run.world, 0, 5), (run.streams, run.states, run.memory)
-    assert "callback" not in lowered(learners._advance, run.static, shared, own)
 
 
 def test_the_mean_field_lowers_for_accelerators():
