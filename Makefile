@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests already fill the cores, and BLAS threads would only wait on one another.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test
+.PHONY: demo test test-long
 
 demo: .venv/.installed
 	$(BIN)/lipjax sweep nonindexable --budget 0.5 --n 10,30,100,300,1000,3000,1e4 --out results/demo
@@ -11,7 +13,10 @@ test: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2
+	$(PYTEST) -m "not long"
+
+test-long: .venv/.installed-dev
+	$(PYTEST) -m long
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -41,7 +41,18 @@ def _on_the_host(_: object) -> NoReturn:
     raise AssertionError("a kernel must not prepare a policy")
 
 
-class Policy(NamedTuple):
+class _Parts(NamedTuple):
+    name: str
+    prepare: Callable[[Problem], Params]
+    step: Callable[[Params, Array, Memory, Array], tuple[Memory, Array]]
+    init: Callable[[Params, Array, Array], Memory] = _no_memory
+    observe: Callable[[Params, Array, Memory, Array, Array, Array], Memory] = _remember_nothing
+    allocate: Callable[[Params, Array, Array], Array] | None = None
+    order: Rule | None = None
+    step_cost: float = 0.0
+
+
+class Policy(_Parts):
     """A rule for who is activated. All but `prepare` are pure functions that JAX can trace.
 
     `states` is int32 [arm], in flat states, and `active` is bool [arm].
@@ -60,14 +71,13 @@ class Policy(NamedTuple):
     is about how many nanoseconds a step takes for each flat state, beyond the usual.
     """
 
-    name: str
-    prepare: Callable[[Problem], Params]
-    step: Callable[[Params, Array, Memory, Array], tuple[Memory, Array]]
-    init: Callable[[Params, Array, Array], Memory] = _no_memory
-    observe: Callable[[Params, Array, Memory, Array, Array, Array], Memory] = _remember_nothing
-    allocate: Callable[[Params, Array, Array], Array] | None = None
-    order: Rule | None = None
-    step_cost: float = 0.0
+    __slots__ = ()
+
+    def _replace(self, **changes: Any) -> "Policy":  # type: ignore[override]
+        """With another function, the policy no longer declares the old one's order."""
+        if changes.keys() - {"name", "step_cost"}:
+            changes.setdefault("order", None)
+        return super()._replace(**changes)
 
     def traceable(self) -> "Policy":
         """Without its name and what runs on the host, so that policies which differ only in their

@@ -19,9 +19,9 @@ OPTIMAL = "optimal"  # found by the exact engine, so it is a name but no `Policy
 
 
 def get(policy: str | Policy) -> Policy:
-    """The built-in policy of this name. A `Policy` is returned as it is."""
+    """The built-in policy of this name. Any other `Policy` is passed through."""
     if isinstance(policy, Policy):
-        return policy
+        return ranking.declared(policy)
     if not isinstance(policy, str):
         raise LipjaxError(
             f"a policy is a name or a Policy, not {type(policy).__name__}. For a priority order, "

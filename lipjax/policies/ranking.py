@@ -5,7 +5,6 @@ The orders themselves, with their levels, are in `solve.orders`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +35,14 @@ class Ranking:
     has_ties: bool = field(metadata={"static": True})
 
 
-def _prepare(rule: Rule, problem: Problem) -> Ranking:
-    order = orders.remembered(rule, problem.relaxation)
-    levels, n_eligible = jnp.asarray(order.levels, jnp.int32), jnp.int32(order.n_eligible)
-    return Ranking(levels, n_eligible, jnp.int64(problem.n_active), order.has_ties)
+@dataclass(frozen=True)
+class _Prepare:
+    rule: Rule
+
+    def __call__(self, problem: Problem) -> Ranking:
+        order = orders.remembered(self.rule, problem.relaxation)
+        levels, n_eligible = jnp.asarray(order.levels, jnp.int32), jnp.int32(order.n_eligible)
+        return Ranking(levels, n_eligible, jnp.int64(problem.n_active), order.has_ties)
 
 
 def boundary(ranking: Ranking, counts: Array) -> tuple[Array, Array]:
@@ -77,7 +80,16 @@ def allocate(ranking: Ranking, key: Array, counts: Array) -> Array:
 
 
 def ranked(name: str, rule: Rule) -> Policy:
-    return Policy(name, partial(_prepare, rule), step, allocate=allocate, order=rule)
+    return Policy(name, _Prepare(rule), step, allocate=allocate, order=rule)
+
+
+def declared(policy: Policy) -> Policy:
+    """A policy that a user put together from the parts of a priority policy is one too."""
+    if policy.order is None and isinstance(policy.prepare, _Prepare):
+        whole = ranked(policy.name, policy.prepare.rule)
+        if whole._replace(order=None) == policy:
+            return whole
+    return policy
 
 
 def priority(
