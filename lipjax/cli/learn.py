@@ -1,9 +1,15 @@
+import math
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from lipjax.cli import batch, flags, output
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from lipjax.bandit import Bandit
 
 
 def command(
@@ -38,7 +44,7 @@ def command(
     batch.run([plan], out, workers, scheduler, partial(_show, json, bandit))
 
 
-def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
+def _show(json: bool, bandit: "Bandit", found: "dict[str, xr.Dataset]") -> None:
     from lipjax.batch.plan import notes
     from lipjax.sweeps import results
 
@@ -46,30 +52,24 @@ def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
     if json:
         names = "exact_subsidy", "subsidy", "reward", "reward_se", "status", "lip_reward", "bound"
         document = {name: result[name].values for name in names}
-        document["index"] = [bandit.by_type(index) for index in result["index"].values]
-        output.as_json(document | {"warnings": notes(result)})
+        indices = [bandit.by_type(index) for index in result["index"].values]
+        output.as_json({**document, "index": indices, "warnings": notes(result)})
         return
     about, frame = result.attrs, results.table(result)
     frame["error"] = result.index_error_trace.values[:, -1]
     run = f"{about['algorithm']} with N = {about['n_arms']:,} for {result.time.values[-1]:,} steps"
     output.say(f"{output.heading(bandit)}: {run}")
     output.say()
-
-    def shown(value: float) -> str:
-        return f"{value:.5g}" if value == value else "-"
-
-    rows = [
-        [
-            r.seed,
-            r.status,
-            shown(r.subsidy),
-            shown(r.error),
-            output.with_error(r.reward, r.reward_se),
-        ]
-        for r in frame.itertuples()
-    ]
-    rows.append(["median", "", *(shown(frame[c].median()) for c in ("subsidy", "error", "reward"))])
-    rows.append(
-        ["exact LIP", "", shown(result.exact_subsidy.item()), "", shown(result.lip_reward.item())]
-    )
+    rows = []
+    for own in frame.itertuples():
+        reward = output.with_error(own.reward, own.reward_se)
+        rows.append([own.seed, own.status, _shown(own.subsidy), _shown(own.error), reward])
+    medians = frame[["subsidy", "error", "reward"]].median()
+    rows.append(["median", "", *map(_shown, medians)])
+    exact_subsidy, lip_reward = result.exact_subsidy.item(), result.lip_reward.item()
+    rows.append(["exact LIP", "", _shown(exact_subsidy), "", _shown(lip_reward)])
     output.table(["seed", "status", "subsidy", "index error", "reward of top M"], rows, left=2)
+
+
+def _shown(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.5g}"

@@ -1,60 +1,76 @@
-"""`tables` for one table an arm and a few states, with entries [2·state + action, arm].
+"""`tables` for one table an arm and a few states, with entries [row, arm].
 
 Every arm reads and writes each row at once through a select. That vectorises, and the gathers and
 scatters of `tables` do not. States are numbered within the arm's type.
 """
 
-from functools import reduce
-
 import jax.numpy as jnp
 from jax import Array
 
+from lipjax import rows
 from lipjax.learning.interface import Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import novelty
-from lipjax.learning.tables import Tables
+from lipjax.learning.tables import Layout, Pair, Storage, Tables, scaled, step_size
 from lipjax.sampling.fusion import stored
 from lipjax.sampling.moves import FEW_STATES
 from lipjax.sampling.select import lookup
 
 
-def suits(settings: Settings, task: Task) -> bool:
+def suits(settings: Settings, task: Task[Layout]) -> bool:
     return settings.tables == "arm" and task.valid.shape[1] <= FEW_STATES
 
 
-def init(settings: Settings, task: Task) -> Tables:
-    shape = 2 * task.valid.shape[1], len(task.types)
-    return Tables(jnp.zeros(shape), jnp.zeros(shape[1]), jnp.zeros(shape, jnp.int32))
+def init(settings: Settings, task: Task[Layout]) -> Tables:
+    n_arms = len(task.types)
+    shape = rows.count(task.valid.shape[1]), n_arms
+    return Tables(jnp.zeros(shape), jnp.zeros(n_arms), jnp.zeros(shape, jnp.int32))
 
 
-def _local(task: Task, states: Array) -> Array:
+def _local(task: Task[Layout], states: Array) -> Array:
     return states - lookup(task.offsets, task.types)
 
 
-def _pick(rows: Array, which: Array) -> Array:
-    return reduce(lambda found, j: jnp.where(which == j, rows[j], found), range(len(rows)), rows[0])
+def _pick(values: Array, which: Array) -> Array:
+    """[arm]: each arm's own one of the values [choice, arm]."""
+    found = values[0]
+    for choice in range(len(values)):
+        found = jnp.where(which == choice, values[choice], found)
+    return found
 
 
-def q_values(task: Task, tables: Tables, states: Array) -> tuple[Array, Array]:
+def _visited(task: Task[Layout], tables: Tables, step: Transition) -> tuple[Array, Array]:
+    """Each arm's row, and its earlier visits there."""
+    row = stored(rows.of(_local(task, step.states), step.active))
+    return row, stored(_pick(tables.clocks, row))
+
+
+def q_values(task: Task[Layout], tables: Tables, states: Array) -> Pair:
     local = _local(task, states)
-    return _pick(tables.q[0::2], local), _pick(tables.q[1::2], local)
+    return Pair(_pick(tables.q[rows.PASSIVE], local), _pick(tables.q[rows.ACTIVE], local))
 
 
 def update(
-    settings: Settings, task: Task, tables: Tables, step: Transition, earned: Array, unit: Array
+    settings: Settings,
+    task: Task[Layout],
+    tables: Tables,
+    step: Transition,
+    earned: Array,
+    unit: Array,
 ) -> Tables:
-    row = stored(2 * _local(task, step.states) + step.active)
-    visits = stored(_pick(tables.clocks, row))
+    row, visits = _visited(task, tables, step)
     target = earned + unit * novelty(settings, visits) - tables.offset
     target += jnp.maximum(*q_values(task, tables, step.moved))
-    change = stored(stored(settings.q_step(visits)) * (target - _pick(tables.q, row)))
+    change = scaled(step_size(settings, visits), target - _pick(tables.q, row))
     hit = row == jnp.arange(len(tables.q), dtype=jnp.int32)[:, None]
-    offset = tables.offset + change / (2 * task.known.sizes)
+    offset = tables.offset + change / task.known.n_entries
     return Tables(tables.q + jnp.where(hit, change, 0), offset, tables.clocks + hit)
 
 
-def end_to_end(task: Task, rows: Array) -> Array:
+def end_to_end(task: Task[Layout], values: Array) -> Array:
     """[entry], as `tables` lays them out."""
-    states, arms = task.known.states, task.known.tables
-    local = states - task.offsets[task.type_of[states]]
-    return rows[2 * local[:, None] + jnp.arange(2), arms[:, None]].ravel()
+    own_rows = rows.of(task.local(task.known.states)[:, None], jnp.arange(rows.N_ACTIONS))
+    return values[own_rows, task.known.tables[:, None]].ravel()
+
+
+STORAGE = Storage(init, q_values, update, end_to_end)

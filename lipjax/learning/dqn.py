@@ -4,7 +4,7 @@ The network maps a state's features, with its type as one more input, to both Q-
 without features are one-hot. Networks are float32, and all else float64.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -13,12 +13,14 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from lipjax.bandit import Bandit
-from lipjax.learning.interface import Learner, Task, Transition
+from lipjax.learning.interface import Estimate, Learner, Outline, Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import Dual, earned, epsilon_greedy, novelty
 from lipjax.sampling import philox
 from lipjax.sampling.select import add_up
+
+_IMAGINED_VISITS = 1e-9  # to each entry, so that f(Q) exists before a type's first real one
+_STEPS_SPANNED = 20  # by the buffer, at least
 
 
 class Network(nn.Module):
@@ -32,8 +34,8 @@ class Network(nn.Module):
 
 
 class Memory(NamedTuple):
-    weights: Any
-    optimiser: Any
+    weights: optax.Params
+    optimiser: optax.OptState
     # States are finitely many, so the target network is kept as its outputs: max Q − f(Q).
     target: Array  # [flat state]
     buffer: Transition  # each [buffer_size]
@@ -42,12 +44,19 @@ class Memory(NamedTuple):
     dual: Dual
 
 
-def prepare(settings: Settings, bandit: Bandit, types: np.ndarray) -> Array:
+class Examples(NamedTuple):
+    inputs: Array  # [example, feature]
+    active: Array
+    target: Array  # for the Q-value of that action
+
+
+def prepare(settings: Settings, outline: Outline) -> Array:
     """The inputs, [flat state, feature]."""
-    own = [np.eye(arm.n_states) if arm.features is None else arm.features for arm in bandit.arms]
+    given = zip(outline.sizes, outline.features, strict=True)
+    own = [np.eye(size) if features is None else features for size, features in given]
     width = max(part.shape[1] for part in own)
     padded = np.vstack([np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in own])
-    inputs = np.column_stack([padded, bandit.type_of])
+    inputs = np.column_stack([padded, outline.type_of])
     if settings.normalise_targets:
         # Logarithms spread out the low end of a long range, where an age or a queue mostly is.
         ranks = [np.unique(column, return_inverse=True)[1] for column in padded.T]
@@ -57,42 +66,46 @@ def prepare(settings: Settings, bandit: Bandit, types: np.ndarray) -> Array:
     return jnp.asarray(inputs, jnp.float32)
 
 
-def q_values(settings: Settings, weights: Any, inputs: Array) -> Array:
+def q_values(settings: Settings, weights: optax.Params, inputs: Array) -> Array:
     return jnp.asarray(Network(settings.hidden).apply(weights, inputs))
 
 
-def _unit(settings: Settings, dual: Dual) -> Array:
+def unit(settings: Settings, dual: Dual) -> Array:
     """The reward that one unit of the network's output stands for."""
     usable = (dual.variance > 0) & settings.normalise_targets
     return jnp.where(usable, jnp.sqrt(dual.variance), 1)
 
 
-def _target(settings: Settings, task: Task, weights: Any, visits: Array) -> Array:
+def _target(settings: Settings, task: Task[Array], weights: optax.Params, visits: Array) -> Array:
     """max Q − f(Q), where f(Q) is the mean over a type's entries.
 
     With normalised targets they weigh by their visits. The network only extrapolates to states
     that no arm reaches, and a plain mean would carry its drift there into every target.
     """
     q = q_values(settings, weights, task.known)
-    weight = visits + 1e-9 if settings.normalise_targets else jnp.ones(visits.shape)
-    total, mass = (
-        add_up(part.sum(axis=1), task.type_of, len(task.counts)) for part in (weight * q, weight)
-    )
+    weight = visits + _IMAGINED_VISITS if settings.normalise_targets else jnp.ones(visits.shape)
+    total = add_up((weight * q).sum(axis=1), task.type_of, len(task.counts))
+    mass = add_up(weight.sum(axis=1), task.type_of, len(task.counts))
     return q.max(axis=1) - (total / mass)[task.type_of].astype(jnp.float32)
 
 
-def init(settings: Settings, task: Task, stream: Array) -> Memory:
+def init(settings: Settings, task: Task[Array], stream: Array) -> Memory:
     weights = Network(settings.hidden).init(philox.as_key(stream), task.known[:1])
-    kinds = jnp.int32, bool, jnp.float64, jnp.int32
-    buffer = Transition(*(jnp.zeros(settings.buffer_size, kind) for kind in kinds))
-    subsidies, visits = jnp.zeros(settings.buffer_size), jnp.zeros((len(task.known), 2), jnp.int64)
-    optimiser = optax.scale_by_adam().init(weights)
-    target = _target(settings, task, weights, visits)
-    return Memory(weights, optimiser, target, buffer, subsidies, visits, Dual.start())
+    size, visits = settings.buffer_size, jnp.zeros((len(task.known), 2), jnp.int64)
+    nowhere = jnp.zeros(size, jnp.int32)
+    return Memory(
+        weights=weights,
+        optimiser=optax.scale_by_adam().init(weights),
+        target=_target(settings, task, weights, visits),
+        buffer=Transition(nowhere, jnp.zeros(size, bool), jnp.zeros(size), nowhere),
+        subsidies=jnp.zeros(size),
+        visits=visits,
+        dual=Dual.start(),
+    )
 
 
 def act(
-    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, states: Array
+    settings: Settings, task: Task[Array], stream: Array, time: Array, memory: Memory, states: Array
 ) -> Array:
     if len(states) < len(task.known):
         q = q_values(settings, memory.weights, task.known[states])
@@ -101,33 +114,73 @@ def act(
     return epsilon_greedy(stream, settings.epsilon(time), q[:, 1] - q[:, 0])
 
 
-def train(settings: Settings, task: Task, time: Array, memory: Memory, chosen: Array) -> Memory:
+def train(
+    settings: Settings, task: Task[Array], time: Array, memory: Memory, chosen: Array
+) -> Memory:
     """One Adam step on the squared error of these entries of the buffer."""
-    batch, dual = jax.tree.map(lambda column: column[chosen], memory.buffer), memory.dual
-    subsidy = dual.subsidy if settings.normalise_targets else memory.subsidies[chosen]
-    rewards = earned(settings, task, dual, subsidy, batch.rewards, batch.active)
-    target = (rewards / _unit(settings, dual)).astype(jnp.float32) + memory.target[batch.moved]
+    batch = jax.tree.map(lambda column: column[chosen], memory.buffer)
+    target = scaled_rewards(settings, task, memory.dual, memory.subsidies[chosen], batch)
+    target += memory.target[batch.moved]
     target += novelty(settings, memory.visits[batch.states, batch.active.astype(jnp.int32)])
+    examples = Examples(task.known[batch.states], batch.active, target)
+    weights, optimiser = descend(settings, time, memory.weights, memory.optimiser, examples)
+    return memory._replace(weights=weights, optimiser=optimiser)
 
-    def loss(weights: Any) -> Array:
-        q = q_values(settings, weights, task.known[batch.states])
-        return jnp.mean((jnp.where(batch.active, q[:, 1], q[:, 0]) - target) ** 2)
 
-    steps, optimiser = optax.scale_by_adam().update(
-        jax.grad(loss)(memory.weights), memory.optimiser
-    )
+def scaled_rewards(
+    settings: Settings, task: Task, dual: Dual, subsidies: Array, batch: Transition
+) -> Array:
+    """What a batch earned, in the network's units. `subsidies` are λ at the time."""
+    subsidy = dual.subsidy if settings.normalise_targets else subsidies
+    rewards = earned(settings, task, dual, subsidy, batch.rewards, batch.active)
+    return (rewards / unit(settings, dual)).astype(jnp.float32)
+
+
+def descend(
+    settings: Settings,
+    time: Array,
+    weights: optax.Params,
+    optimiser: optax.OptState,
+    examples: Examples,
+) -> tuple[optax.Params, optax.OptState]:
+    def loss(weights: optax.Params) -> Array:
+        q = q_values(settings, weights, examples.inputs)
+        return jnp.mean((jnp.where(examples.active, q[:, 1], q[:, 0]) - examples.target) ** 2)
+
+    steps, optimiser = optax.scale_by_adam().update(jax.grad(loss)(weights), optimiser)
     steps = optax.tree.scale(-jnp.float32(settings.learning_rate(time)), steps)
-    return memory._replace(weights=optax.apply_updates(memory.weights, steps), optimiser=optimiser)
+    return optax.apply_updates(weights, steps), optimiser
+
+
+def _kept(settings: Settings, n_arms: int) -> int:
+    """Of very many arms only some are stored in a step, so that the buffer spans several."""
+    return min(n_arms, max(settings.buffer_size // _STEPS_SPANNED, 1))
+
+
+def to_store(settings: Settings, n_arms: int, time: Array) -> tuple[Array, Array]:
+    """The arms whose transitions are stored in this step, and their places in the buffer."""
+    kept = _kept(settings, n_arms)
+    order = time * kept + jnp.arange(kept)
+    return order % n_arms, order % settings.buffer_size
+
+
+def to_replay(settings: Settings, n_arms: int, stream: Array, time: Array) -> Array:
+    """A batch of places, from the part of the buffer that is filled after this step."""
+    filled = jnp.minimum((time + 1) * _kept(settings, n_arms), settings.buffer_size)
+    draws = philox.uniform(stream, jnp.arange(settings.batch_size))
+    return (draws * filled).astype(jnp.int32)
 
 
 def update(
-    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, step: Transition
+    settings: Settings,
+    task: Task[Array],
+    stream: Array,
+    time: Array,
+    memory: Memory,
+    step: Transition,
 ) -> Memory:
-    # Of very many arms only some are stored, so that the buffer spans at least 20 steps.
-    n_arms, size = len(step.states), settings.buffer_size
-    kept = min(n_arms, max(size // 20, 1))
-    order = time * kept + jnp.arange(kept)
-    arms, slots = order % n_arms, order % size
+    n_arms = len(step.states)
+    arms, slots = to_store(settings, n_arms, time)
     memory = memory._replace(
         buffer=jax.tree.map(lambda old, new: old.at[slots].set(new[arms]), memory.buffer, step),
         subsidies=memory.subsidies.at[slots].set(memory.dual.subsidy),
@@ -136,8 +189,7 @@ def update(
     )
 
     def one_batch(turn: Array, memory: Memory) -> Memory:
-        draws = philox.uniform(philox.branch(stream, turn), jnp.arange(settings.batch_size))
-        chosen = (draws * jnp.minimum((time + 1) * kept, size)).astype(jnp.int32)
+        chosen = to_replay(settings, n_arms, philox.branch(stream, turn), time)
         return train(settings, task, time, memory, chosen)
 
     memory = lax.fori_loop(0, n_arms if settings.train_per_arm else 1, one_batch, memory)
@@ -148,9 +200,9 @@ def update(
     return memory._replace(target=target, dual=memory.dual.step(settings, task, time, step.active))
 
 
-def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:
+def estimate(settings: Settings, task: Task[Array], memory: Memory) -> Estimate:
     q = q_values(settings, memory.weights, task.known).astype(jnp.float64)
-    return memory.dual.subsidy, (q[:, 1] - q[:, 0]) * _unit(settings, memory.dual)
+    return Estimate(memory.dual.subsidy, (q[:, 1] - q[:, 0]) * unit(settings, memory.dual))
 
 
 learner = Learner(prepare, init, act, update, estimate)

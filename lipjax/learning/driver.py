@@ -1,37 +1,29 @@
 """The one loop that scans, batches and shards every learner. It alone holds the true model."""
 
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.engines import devices, starts
-from lipjax.learning.interface import Learner, Task, Transition
+from lipjax.learning import costs
+from lipjax.learning.interface import Estimate, Learner, Outline, Task, Transition
 from lipjax.learning.settings import Settings
+from lipjax.models.builtin import restart_parameters
 from lipjax.policies import Problem
 from lipjax.sampling import moves, philox, select
 from lipjax.sampling.fusion import stored
 
-_INIT = 2**32 - 1  # as in `engines.driver`
+_INIT = 2**32 - 1  # the position in a seed's stream that starts its learner; step t uses t
+_ACTING, _LEARNING = 1 << 24, 2 << 24  # branches of a step's stream, which itself moves the arms
 _HOMES = {"relaxed": ("tabular", "relaxed"), "hard": ("tabular", "hard")}
 
-
-class World(NamedTuple):
-    moves: moves.Moves
-    rewards: Array  # [row]
-
-
-class Stretch(NamedTuple):
-    """What a stretch of steps ends with, for each seed."""
-
-    subsidy: Any
-    index: Any  # [seed, flat state]
-    reward: Any  # the mean per arm and step
-    active_share: Any
+Values = Array | np.ndarray  # JAX's inside a kernel, and NumPy's between calls
 
 
 def get(algorithm: str) -> Learner:
@@ -40,82 +32,128 @@ def get(algorithm: str) -> Learner:
     return getattr(import_module(f"lipjax.learning.{module}"), name)
 
 
-def task_of(learner: Learner, settings: Settings, bandit: Bandit, n_arms: int) -> Task:
-    types, sizes = starts.arm_types(bandit, n_arms), np.diff(bandit.offsets)
-    return Task(
-        jnp.asarray(types, jnp.int32),
-        jnp.asarray(bandit.type_of, jnp.int32),
-        jnp.asarray(bandit.offsets, jnp.int32),
-        jnp.asarray(np.arange(sizes.max()) < sizes[:, None]),
-        jnp.asarray(bandit.type_counts(n_arms)),
-        jnp.int64(bandit.n_active(n_arms)),
-        learner.prepare(settings, bandit, types),
+class Kernel(NamedTuple):
+    """What is compiled. It holds no data, so cells of the same shape share one compilation."""
+
+    learner: Learner
+    settings: Settings
+
+    def init(self, task: Task, origin: Array) -> object:
+        return self.learner.init(self.settings, task, philox.bits(origin, _INIT))
+
+    def act(self, task: Task, stream: Array, time: Array, memory: object, states: Array) -> Array:
+        own = philox.branch(stream, _ACTING)
+        return stored(self.learner.act(self.settings, task, own, time, memory, states))
+
+    def update(
+        self, task: Task, stream: Array, time: Array, memory: object, step: Transition
+    ) -> object:
+        own = philox.branch(stream, _LEARNING)
+        return self.learner.update(self.settings, task, own, time, memory, step)
+
+    def estimate(self, task: Task, memory: object) -> Estimate:
+        return self.learner.estimate(self.settings, task, memory)
+
+
+def stream_at(origin: Array, time: Array) -> Array:
+    """The random numbers of one seed's step."""
+    return stored(philox.bits(origin, time))
+
+
+class World(NamedTuple):
+    moves: moves.Moves
+    rewards: Array  # [row]
+
+    def step(self, stream: Array, states: Array, active: Array) -> Transition:
+        visited = rows.of(states, active)
+        rewards = stored(select.lookup(self.rewards, visited))
+        moved = stored(moves.move(self.moves, stream, visited, states))
+        return Transition(states, active, rewards, moved)
+
+
+class Loop(NamedTuple):
+    """A kernel and a number of steps. With a traced number, a GPU would wait on the host at each
+    step. So each number compiles once, and callers keep to one or two."""
+
+    kernel: Kernel
+    steps: int
+
+
+class Shared(NamedTuple):
+    """What all seeds share in one call."""
+
+    task: Task
+    world: World
+    first: np.int64  # the time of its first step
+    last: np.int64  # and of the one after its last
+
+
+class Seeds(NamedTuple):
+    """Seeds between calls. Each field has a leading seed axis."""
+
+    origins: Values  # their streams
+    states: Values  # [seed, arm]
+    memory: object  # the learner's own pytree
+
+
+class _Carry(NamedTuple):
+    states: Array
+    memory: object
+    reward: Array  # the sum over steps of the mean over arms
+    n_active: Array  # the sum over steps
+
+
+class Stretch(NamedTuple):
+    """What a stretch of steps ends with. Each is [seed, ...]."""
+
+    subsidy: Values
+    indices: Values  # [seed, flat state]
+    reward: Values  # the mean per arm and step
+    active_share: Values
+
+
+def _start(kernel: Kernel, task: Task, origins: Array) -> object:
+    return jax.vmap(lambda origin: kernel.init(task, origin))(origins)
+
+
+def _advance(loop: Loop, shared: Shared, seeds: Seeds) -> tuple[Seeds, Stretch]:
+    kernel, task = loop.kernel, shared.task
+
+    def one_seed(seed: Seeds) -> tuple[Seeds, Stretch]:
+        def step(turn: Array, carry: _Carry) -> _Carry:
+            time = turn + shared.first
+            stream = stream_at(jnp.asarray(seed.origins), time)
+            active = kernel.act(task, stream, time, carry.memory, carry.states)
+            seen = shared.world.step(stream, carry.states, active)
+            return _Carry(
+                states=seen.moved,
+                memory=kernel.update(task, stream, time, carry.memory, seen),
+                reward=carry.reward + seen.rewards.mean(),
+                n_active=carry.n_active + select.count_of(active),
+            )
+
+        start = _Carry(jnp.asarray(seed.states), seed.memory, jnp.float64(0), jnp.int64(0))
+        end = lax.fori_loop(0, loop.steps, step, start)
+        subsidy, indices = kernel.estimate(task, end.memory)
+        steps = shared.last - shared.first
+        active_share = end.n_active / steps / len(task.types)
+        stretch = Stretch(subsidy, indices, end.reward / steps, active_share)
+        return Seeds(seed.origins, end.states, end.memory), stretch
+
+    if len(seeds.origins) == 1:  # without a batch axis, gathers and scatters need no second index
+        only = jax.tree.map(lambda x: x[0], seeds)
+        return jax.tree.map(lambda x: x[None], one_seed(only))
+    return jax.vmap(one_seed)(seeds)
+
+
+def outline_of(algorithm: str, bandit: Bandit, n_arms: int) -> Outline:
+    return Outline(
+        sizes=np.diff(bandit.offsets),
+        types=starts.arm_types(bandit, n_arms),
+        n_active=bandit.n_active(n_arms),
+        features=tuple(arm.features for arm in bandit.arms),
+        restart=restart_parameters(bandit) if algorithm == "restart" else None,
     )
-
-
-def state_bytes(algorithm: str, settings: Settings, bandit: Bandit, n_arms: int) -> int:
-    """About how much one seed's learner holds, with its arms."""
-    sizes, largest = np.diff(bandit.offsets), int(np.diff(bandit.offsets).max())
-    slots = int(sizes @ bandit.type_counts(n_arms) if settings.tables == "arm" else sizes.sum())
-    widths = np.array([largest + 1, *settings.hidden, 2])
-    own = {
-        "whittle": 16 * (slots + 2 * n_arms) * (largest + 1),
-        "model": 64 * len(sizes) * largest**2,
-        "dqn": 25 * settings.buffer_size + 12 * int(widths[1:] @ widths[:-1]),
-    }
-    return 32 * n_arms + own.get(algorithm, 32 * slots)
-
-
-def check_fits(algorithm: str, settings: Settings, bandit: Bandit, n_arms: int, seeds: int) -> int:
-    """Refuse a run that would not fit in memory, and otherwise give the bytes that it needs."""
-    each = state_bytes(algorithm, settings, bandit, n_arms)
-    what = f"learning by {algorithm!r} at N = {n_arms:,} with {seeds} seeds"
-    footprint = devices.Footprint(4 * each, 3 * seeds * each)
-    if settings.tables == "arm":
-        footprint = footprint._replace(way_out="Use tables 'type'")
-    devices.check_fits(what, footprint)
-    return _batching(each, seeds).bytes(footprint)
-
-
-def _batching(each: int, seeds: int) -> devices.Batching:
-    """Float sums can round differently in batches of different sizes, and learning amplifies
-    that. So on a CPU the size depends on the cell alone, not on the seeds or the devices."""
-    footprint, size = devices.Footprint(4 * each, 3 * seeds * each), 4 if each < 2**16 else 1
-    fitting = devices.batching(seeds, footprint, size)
-    return fitting._replace(size=size) if devices.on_cpu() else fitting
-
-
-def _start(static: tuple[Learner, Settings], task: Task, streams: Array) -> Any:
-    learner, settings = static
-    return jax.vmap(lambda stream: learner.init(settings, task, philox.bits(stream, _INIT)))(
-        streams
-    )
-
-
-def _advance(static: tuple[Learner, Settings], shared: Any, batch: Any) -> Any:
-    (learner, settings), (task, world, first, last) = static, shared
-
-    def one_seed(origin: Array, states: Array, memory: Any) -> Any:
-        def step(time: Array, carry: Any) -> Any:
-            states, memory, reward, n_active = carry
-            stream = stored(philox.bits(origin, time))
-            acting, learning = (philox.branch(stream, part << 24) for part in (1, 2))
-            active = stored(learner.act(settings, task, acting, time, memory, states))
-            rows = 2 * states + active
-            rewards = stored(select.lookup(world.rewards, rows))
-            moved = stored(moves.move(world.moves, stream, rows, states))
-            seen = Transition(states, active, rewards, moved)
-            memory = learner.update(settings, task, learning, time, memory, seen)
-            return moved, memory, reward + rewards.mean(), n_active + select.count_of(active)
-
-        carry = states, memory, jnp.float64(0), jnp.int64(0)
-        states, memory, reward, n_active = lax.fori_loop(first, last, step, carry)
-        means = reward / (last - first), n_active / (last - first) / len(states)
-        return states, memory, Stretch(*learner.estimate(settings, task, memory), *means)
-
-    if len(batch[0]) == 1:  # without a batch axis, gathers and scatters need no second index
-        return jax.tree.map(lambda x: x[None], one_seed(*jax.tree.map(lambda x: x[0], batch)))
-    return jax.vmap(one_seed)(*batch)
 
 
 class Training:
@@ -125,28 +163,33 @@ class Training:
         self, algorithm: str, settings: Settings, problem: Problem, streams: np.ndarray
     ) -> None:
         bandit, n_arms = problem.bandit, problem.n_arms
-        self.static, self.streams, self.time = (get(algorithm), settings), streams, 0
-        with jax.enable_x64():
-            self.task = task_of(*self.static, bandit, n_arms)
+        outline = outline_of(algorithm, bandit, n_arms)
+        self.kernel, self.time = Kernel(get(algorithm), settings), 0
+        counts = bandit.type_counts(n_arms)
+        self.cost = costs.of(algorithm, settings, outline.sizes, counts, len(streams))
+        self.batching = self.cost.batching()
+        law = starts.law(problem.relaxation, "uniform")
+        states = starts.draw_states(bandit, n_arms, law, streams)
+        with jax.enable_x64(), self.cost.placed():
+            self.task = self.kernel.learner.task(settings, outline)
             self.world = World(moves.build(bandit.kernel), jnp.asarray(bandit.rewards.ravel()))
-        self.batch = _batching(state_bytes(algorithm, settings, bandit, n_arms), len(streams))
-        self.states = starts.draw_states(
-            bandit, n_arms, starts.law(problem.relaxation, "uniform"), streams
-        )
-        self.memory = devices.map_replicates(_start, self.static, self.task, streams, *self.batch)
+            memory = devices.map_replicates(_start, self.kernel, self.task, streams, *self.batching)
+        self.seeds = Seeds(streams, states, memory)
 
     def advance(self, steps: int) -> Stretch:
-        shared = self.task, self.world, np.int64(self.time), np.int64(self.time + steps)
-        own = self.streams, self.states, self.memory
-        result = devices.map_replicates(_advance, self.static, shared, own, *self.batch)
-        self.states, self.memory, stretch = result
+        loop = Loop(self.kernel, steps)
+        shared = Shared(self.task, self.world, np.int64(self.time), np.int64(self.time + steps))
+        with self.cost.placed():
+            self.seeds, stretch = devices.map_replicates(
+                _advance, loop, shared, self.seeds, *self.batching
+            )
         self.time += steps
         return stretch
 
     def snapshot(self) -> list[np.ndarray]:
-        return jax.tree.leaves((np.int64(self.time), self.states, self.memory))
+        return jax.tree.leaves((np.int64(self.time), self.seeds.states, self.seeds.memory))
 
     def restore(self, arrays: list[np.ndarray]) -> None:
-        structure = jax.tree.structure((0, 0, self.memory))
-        time, self.states, self.memory = jax.tree.unflatten(structure, arrays)
-        self.time = int(time)
+        structure = jax.tree.structure((0, 0, self.seeds.memory))
+        time, states, memory = jax.tree.unflatten(structure, arrays)
+        self.time, self.seeds = int(time), Seeds(self.seeds.origins, states, memory)

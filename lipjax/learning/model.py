@@ -6,14 +6,13 @@ row gets a sliver of a uniform transition, so each policy has one closed class a
 iteration applies. Types are padded to one size with states that nothing leads to.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lipjax.bandit import Bandit
-from lipjax.learning.interface import Learner, Task, Transition
+from lipjax.learning.interface import Estimate, Learner, Outline, Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import epsilon_top
 from lipjax.sampling.fusion import solve_each
@@ -21,6 +20,8 @@ from lipjax.sampling.fusion import solve_each
 PRIOR = 1e-3  # imagined visits to each row
 GROWTH = 1.25  # of the time between solves
 SOLVES = np.unique(np.floor(GROWTH ** np.arange(97)))  # after these many steps
+_TIE = 1e-9  # of the largest centred reward: a smaller advantage or improvement counts as none
+_MOST_TURNS = 300
 
 
 class Memory(NamedTuple):
@@ -30,79 +31,118 @@ class Memory(NamedTuple):
     learned: Array  # the index, [flat state]
 
 
-def prepare(settings: Settings, bandit: Bandit, types: np.ndarray) -> None:
+class _Search(NamedTuple):
+    """The search for λ*. A line is the dual under one policy, as its coefficients of (1, λ)."""
+
+    falling: Array  # a line to the left of λ*
+    rising: Array  # and one to its right
+    active: Array  # bool [type, state]: the policy to try next
+    subsidy: Array
+    advantage: Array  # [type, state]
+    done: Array
+    turn: Array
+
+
+def prepare(settings: Settings, outline: Outline) -> None:
     return None
 
 
-def init(settings: Settings, task: Task, stream: Array) -> Memory:
+def init(settings: Settings, task: Task[None], stream: Array) -> Memory:
     types, size = task.valid.shape
-    zeros = jnp.zeros((types, size, 2, size)), jnp.zeros((types, size, 2))
-    return Memory(*zeros, jnp.float64(0), jnp.zeros(len(task.type_of)))
+    return Memory(
+        counts=jnp.zeros((types, size, 2, size)),
+        rewards=jnp.zeros((types, size, 2)),
+        subsidy=jnp.float64(0),
+        learned=jnp.zeros(len(task.type_of)),
+    )
 
 
 def act(
-    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, states: Array
+    settings: Settings, task: Task[None], stream: Array, time: Array, memory: Memory, states: Array
 ) -> Array:
     return epsilon_top(stream, settings.epsilon(time), memory.learned[states], task.n_active)
 
 
 def update(
-    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, step: Transition
+    settings: Settings,
+    task: Task[None],
+    stream: Array,
+    time: Array,
+    memory: Memory,
+    step: Transition,
 ) -> Memory:
     first = task.offsets[task.types]
-    row = task.types, step.states - first, step.active.astype(jnp.int32)
-    counts = memory.counts.at[(*row, step.moved - first)].add(1)
-    rewards = memory.rewards.at[row].add(step.rewards)
+    visited = task.types, step.states - first, step.active.astype(jnp.int32)
+    counts = memory.counts.at[(*visited, step.moved - first)].add(1)
+    rewards = memory.rewards.at[visited].add(step.rewards)
     subsidy, index = lax.cond(
         (time + 1 == SOLVES).any(),
         lambda: solve(task, counts, rewards),
-        lambda: (memory.subsidy, memory.learned),
+        lambda: estimate(settings, task, memory),
     )
     return Memory(counts, rewards, subsidy, index)
 
 
-def solve(task: Task, counts: Array, reward_sums: Array) -> tuple[Array, Array]:
-    """λ* and the index of the estimated model, by the method of `solve.dual`."""
-    visits, size = counts.sum(axis=3), counts.shape[1]
+def fitted(task: Task[None], counts: Array, reward_sums: Array) -> tuple[Array, Array]:
+    """The transitions [type, state, action, next], and the rewards less each type's mean."""
+    visits = counts.sum(axis=3)
     uniform = (task.valid / task.valid.sum(axis=1, keepdims=True))[:, None, None]
     p = (counts + PRIOR * uniform) / (visits + PRIOR)[..., None]
     centre = reward_sums.sum(axis=(1, 2)) / jnp.maximum(visits.sum(axis=(1, 2)), 1)
     r = jnp.where(visits > 0, reward_sums / jnp.maximum(visits, 1) - centre[:, None, None], 0)
+    return p, r
+
+
+def solve(task: Task[None], counts: Array, reward_sums: Array) -> Estimate:
+    """λ* and the index of the estimated model, by the method of `solve.dual`."""
+    p, r = fitted(task, counts, reward_sums)
+    identity, tie = jnp.eye(counts.shape[1]), _TIE * jnp.abs(r).max()
     shares, resting = task.counts / len(task.types), 1 - task.n_active / len(task.types)
-    tiny = 1e-9 * jnp.abs(r).max()
 
     def evaluate(active: Array) -> tuple[Array, Array]:
         """The dual's line under a policy, and the advantage of acting, as pairs in (1, λ)."""
         chain = jnp.where(active[..., None], p[:, :, 1], p[:, :, 0])
         earned = jnp.stack([jnp.where(active, r[..., 1], r[..., 0]), ~active], axis=-1)
-        values = solve_each(jnp.eye(size) - chain + jnp.eye(size)[0], earned)
+        values = solve_each(identity - chain + identity[0], earned)
         now = jnp.stack([r[..., 1] - r[..., 0], -jnp.ones(active.shape)], axis=-1)
         line = shares @ values[:, 0] - jnp.array([0, resting])
         return line, now + (p[:, :, 1] - p[:, :, 0]) @ values
 
-    def improve(search: Any) -> Any:
+    def improve(search: _Search) -> _Search:
         """One step of policy iteration. Once that has settled, a cut and a new subsidy."""
-        low, high, active, _, _, _, turn = search
-        subsidy = (low[0] - high[0]) / (high[1] - low[1])
-        line, pairs = evaluate(active)
-        index = pairs[..., 0] + subsidy * pairs[..., 1]
-        better = jnp.where(jnp.abs(index) > tiny, index > 0, active)
-        settled = (better == active).all()
-        done = settled & ((line - low) @ jnp.array([1, subsidy]) <= tiny)
-        low = jnp.where(settled & (line[1] <= 0), line, low)
-        high = jnp.where(settled & (line[1] > 0), line, high)
-        return low, high, better, subsidy, index, done, turn + 1
+        falling, rising = search.falling, search.rising
+        subsidy = (falling[0] - rising[0]) / (rising[1] - falling[1])
+        line, pairs = evaluate(search.active)
+        advantage = pairs[..., 0] + subsidy * pairs[..., 1]
+        better = jnp.where(jnp.abs(advantage) > tie, advantage > 0, search.active)
+        settled = (better == search.active).all()
+        return _Search(
+            falling=jnp.where(settled & (line[1] <= 0), line, falling),
+            rising=jnp.where(settled & (line[1] > 0), line, rising),
+            active=better,
+            subsidy=subsidy,
+            advantage=advantage,
+            done=settled & ((line - falling) @ jnp.array([1, subsidy]) <= tie),
+            turn=search.turn + 1,
+        )
 
-    on = jnp.ones(task.valid.shape, bool)
-    unknown = jnp.float64(0), jnp.zeros(on.shape), jnp.array(False), jnp.int32(0)
-    search = evaluate(on)[0], evaluate(~on)[0], on, *unknown
-    *_, subsidy, index, _, _ = lax.while_loop(lambda s: ~s[5] & (s[6] < 300), improve, search)
+    always = jnp.ones(task.valid.shape, bool)
+    start = _Search(
+        falling=evaluate(always)[0],
+        rising=evaluate(~always)[0],
+        active=always,
+        subsidy=jnp.float64(0),
+        advantage=jnp.zeros(always.shape),
+        done=jnp.array(False),
+        turn=jnp.int32(0),
+    )
+    found = lax.while_loop(lambda s: ~s.done & (s.turn < _MOST_TURNS), improve, start)
     local = jnp.arange(len(task.type_of)) - task.offsets[task.type_of]
-    return subsidy, index[task.type_of, local]
+    return Estimate(found.subsidy, found.advantage[task.type_of, local])
 
 
-def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:
-    return memory.subsidy, memory.learned
+def estimate(settings: Settings, task: Task[None], memory: Memory) -> Estimate:
+    return Estimate(memory.subsidy, memory.learned)
 
 
 learner = Learner(prepare, init, act, update, estimate)

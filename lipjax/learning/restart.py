@@ -7,16 +7,13 @@ succeeded, over the type's arms or for each arm on its own, as `tables` says.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from lipjax.bandit import Bandit
 from lipjax.learning import tables
-from lipjax.learning.interface import Learner, Task, Transition
+from lipjax.learning.interface import Estimate, Learner, Outline, Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import Dual, epsilon_greedy
 from lipjax.models import restart_form
-from lipjax.models.builtin import restart_parameters
 from lipjax.sampling.select import add_up
 
 
@@ -32,28 +29,30 @@ class Memory(NamedTuple):
     successes: Array
 
 
-def prepare(settings: Settings, bandit: Bandit, types: np.ndarray) -> Known:
-    p, w = (
-        jnp.asarray(x[types] if settings.tables == "arm" else x) for x in restart_parameters(bandit)
-    )
-    return Known(tables.layout(settings, bandit, types), None if settings.estimate_p else p, w)
+def prepare(settings: Settings, outline: Outline) -> Known:
+    assert outline.restart is not None
+    p, w = outline.restart
+    if settings.tables == "arm":
+        p, w = p[outline.types], w[outline.types]
+    told = None if settings.estimate_p else jnp.asarray(p)
+    return Known(tables.layout(settings, outline), told, jnp.asarray(w))
 
 
-def init(settings: Settings, task: Task, stream: Array) -> Memory:
+def init(settings: Settings, task: Task[Known], stream: Array) -> Memory:
     one = jnp.ones_like(task.known.w)  # one imagined success keeps the estimate above 0
     return Memory(Dual.start(), one, one)
 
 
-def _p(task: Task, memory: Memory) -> Array:
+def _p(task: Task[Known], memory: Memory) -> Array:
     return memory.successes / memory.probes if task.known.p is None else task.known.p
 
 
-def _age(task: Task, states: Array) -> Array:
-    return states - task.offsets[task.type_of[states]] + 1
+def _age(task: Task[Known], states: Array) -> Array:
+    return task.local(states) + 1
 
 
 def act(
-    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, states: Array
+    settings: Settings, task: Task[Known], stream: Array, time: Array, memory: Memory, states: Array
 ) -> Array:
     threshold = restart_form.threshold(_p(task, memory), task.known.w, memory.dual.subsidy)
     due = _age(task, states) - threshold[task.known.layout.owner] + 0.5  # has the index's sign
@@ -61,23 +60,31 @@ def act(
 
 
 def update(
-    settings: Settings, task: Task, stream: Array, time: Array, memory: Memory, step: Transition
+    settings: Settings,
+    task: Task[Known],
+    stream: Array,
+    time: Array,
+    memory: Memory,
+    step: Transition,
 ) -> Memory:
     dual = memory.dual.observe(time, step.rewards).step(settings, task, time, step.active)
     if not settings.estimate_p:
         return memory._replace(dual=dual)
-    probes, successes = (
-        add_up(happened.astype(jnp.float64), task.known.layout.owner, len(memory.probes))
-        for happened in (step.active, _age(task, step.moved) == 1)
-    )
-    return Memory(dual, memory.probes + probes, memory.successes + successes)
+    probes = memory.probes + _count(task.known.layout, step.active)
+    successes = memory.successes + _count(task.known.layout, _age(task, step.moved) == 1)
+    return Memory(dual, probes, successes)
 
 
-def estimate(settings: Settings, task: Task, memory: Memory) -> tuple[Array, Array]:
+def _count(layout: tables.Layout, happened: Array) -> Array:
+    """[table]: to how many of its arms."""
+    return add_up(happened.astype(jnp.float64), layout.owner, len(layout.sizes))
+
+
+def estimate(settings: Settings, task: Task[Known], memory: Memory) -> Estimate:
     layout, subsidy = task.known.layout, memory.dual.subsidy
     p, w = _p(task, memory)[layout.tables], task.known.w[layout.tables]
     index = restart_form.index(p, w, subsidy, _age(task, layout.states))
-    return subsidy, tables.mean_by_state(task._replace(known=layout), index)
+    return Estimate(subsidy, tables.mean_by_state(layout, len(task.type_of), index))
 
 
 learner = Learner(prepare, init, act, update, estimate)

@@ -6,16 +6,17 @@ Step sizes and ε are Optax schedules: plain functions of a count. A number stan
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-import optax
+from jax import Array
+from jax.typing import ArrayLike
 
 from lipjax.errors import LipjaxError, unknown, whole
 from lipjax.sampling.fusion import stored
 
-Schedule = Callable[[Any], Any]
+Schedule = Callable[[Array], ArrayLike]
 ALGORITHMS = ("relaxed", "hard", "dqn", "restart", "whittle", "model")
 PRESETS = ("default", "paper")
 
@@ -28,15 +29,19 @@ class PowerDecay:
     delay: float = 1.0
     power: float = 0.0
 
-    def __call__(self, count: Any) -> Any:
+    def __call__(self, count: ArrayLike) -> Array:
         slowing = jnp.log(1 + jnp.asarray(count, jnp.float32) / np.float32(self.delay))
         return np.float32(self.first) * jnp.exp(stored(np.float32(-self.power) * slowing))
 
 
-def paper_subsidy_step(count: Any) -> Any:
+def paper_subsidy_step(count: Array) -> Array:
     """β(n) = 1/(⌈n·log n/5000⌉ + 1), where n counts from 1."""
     n = count + 1.0
     return 1 / (jnp.ceil(n * jnp.log(n) / 5000) + 1)
+
+
+_EPSILON = PowerDecay(1.0, 500, 0.9)
+_SUBSIDY_STEP = PowerDecay(0.03, 500, 1.0)
 
 
 @dataclass(frozen=True)
@@ -44,9 +49,9 @@ class Settings:
     """How a learner runs. Each algorithm reads the fields that concern it."""
 
     tables: str = "type"  # one table for each "type", or for each "arm"
-    epsilon: Schedule = PowerDecay(1.0, 500, 0.9)  # of the step
+    epsilon: Schedule = _EPSILON  # of the step
     q_step: Schedule = PowerDecay(1.0, 4, 0.65)  # a(ν), of the visits ν to an entry
-    subsidy_step: Schedule = PowerDecay(0.03, 500, 1.0)  # β, of the step
+    subsidy_step: Schedule = _SUBSIDY_STEP  # β, of the step
     # λ moves along (ΣU − M)/N times the rewards' scale if set, and along ΣU − M if not.
     normalise_step: bool = True
     # Targets have the mean reward taken off, which shifts Q by a constant. The DQN also scales
@@ -62,59 +67,73 @@ class Settings:
     train_per_arm: bool = False  # a batch for each arm in each step, not one in all
 
 
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "dqn": {"subsidy_step": PowerDecay(0.005, 5000, 0.8), "epsilon": PowerDecay(1.0, 1000, 1.2)},
-    "restart": {"epsilon": PowerDecay(0.01, 100, 1.0), "subsidy_step": PowerDecay(0.2, 200, 0.8)},
-    "whittle": {"epsilon": PowerDecay(1.0, 1000, 0.7), "subsidy_step": PowerDecay(0.01, 1000, 0.8)},
-}
-_PAPER_TABLES = {
-    "tables": "arm",
-    "epsilon": optax.exponential_decay(1.0, 1, 0.99, end_value=0.01),
-    "normalise_targets": False,
-    "bonus": 0.0,
-}
-_PAPER: dict[str, dict[str, Any]] = {
-    "relaxed": _PAPER_TABLES,
-    "hard": _PAPER_TABLES,
-    # The paper prints no β for it. So little exploration needs a slower one than our default.
-    "whittle": _PAPER_TABLES | {"subsidy_step": PowerDecay(0.003, 300, 0.8)},
-    "restart": {"epsilon": PowerDecay(0.01)},
-    "dqn": {
-        "epsilon": optax.exponential_decay(1.0, 1, 0.9995, end_value=0.01),
-        "subsidy_step": paper_subsidy_step,
-        "normalise_step": False,
-        "normalise_targets": False,
-        "bonus": 0.0,
-        "hidden": (512, 256, 128),
-        "learning_rate": PowerDecay(1e-5),
-        "batch_size": 32,
-        "buffer_size": 1000,
-        "target_every": 1,
-        "train_per_arm": True,
-    },
-}
+def _ours(algorithm: str, n_arms: int) -> Settings:
+    epsilon, subsidy_step = {
+        "dqn": (PowerDecay(1.0, 1000, 1.2), PowerDecay(0.005, 5000, 0.8)),
+        "restart": (PowerDecay(0.01, 100, 1.0), PowerDecay(0.2, 200, 0.8)),
+        "whittle": (PowerDecay(1.0, 1000, 0.7), PowerDecay(0.01, 1000, 0.8)),
+    }.get(algorithm, (_EPSILON, _SUBSIDY_STEP))
+    if algorithm in ("relaxed", "hard", "whittle"):  # few arms must explore for longer
+        slowing = min(n_arms / 100, 1) ** 0.25
+        epsilon = replace(epsilon, power=round(epsilon.power * slowing, 3))
+    return Settings(epsilon=epsilon, subsidy_step=subsidy_step)
 
 
-def choose(algorithm: str, preset: str = "default", n_arms: int = 100, **changes: Any) -> Settings:
+@cache
+def paper_epsilon(decay: float) -> Schedule:
+    """One function for each decay, so that runs with it share a compilation."""
+    import optax  # slow to load, and the default preset does without it
+
+    return optax.exponential_decay(1.0, 1, decay, end_value=0.01)
+
+
+def _papers(algorithm: str, ours: Settings) -> Settings:
+    """Every setting that the paper prints, and ours for the rest."""
+    if algorithm == "model":
+        raise LipjaxError(f"the paper has no algorithm {algorithm!r}, so it has no preset for it")
+    if algorithm == "restart":
+        return replace(ours, epsilon=PowerDecay(0.01))
+    plain = replace(ours, normalise_targets=False, bonus=0.0)
+    if algorithm == "dqn":
+        return replace(
+            plain,
+            epsilon=paper_epsilon(0.9995),
+            subsidy_step=paper_subsidy_step,
+            normalise_step=False,
+            hidden=(512, 256, 128),
+            learning_rate=PowerDecay(1e-5),
+            batch_size=32,
+            buffer_size=1000,
+            target_every=1,
+            train_per_arm=True,
+        )
+    tabular = replace(plain, tables="arm", epsilon=paper_epsilon(0.99))
+    if algorithm == "whittle":
+        # The paper prints no β for it. So little exploration needs a slower one than our default.
+        return replace(tabular, subsidy_step=PowerDecay(0.003, 300, 0.8))
+    return tabular
+
+
+def choose(
+    algorithm: str, preset: str = "default", n_arms: int = 100, **changes: object
+) -> Settings:
     """The preset's settings for an algorithm, with `changes`."""
     if algorithm not in ALGORITHMS:
         raise unknown("algorithm", algorithm, ALGORITHMS)
     if preset not in PRESETS:
         raise unknown("preset", preset, PRESETS)
-    if preset == "paper" and algorithm not in _PAPER:
-        raise LipjaxError(f"the paper has no algorithm {algorithm!r}, so it has no preset for it")
-    base: dict[str, Any] = {"epsilon": Settings.epsilon} | _DEFAULTS.get(algorithm, {})
-    if algorithm in ("relaxed", "hard", "whittle"):  # few arms must explore for longer
-        slower = round(base["epsilon"].power * min(n_arms / 100, 1) ** 0.25, 3)
-        base["epsilon"] = replace(base["epsilon"], power=slower)
-    base |= _PAPER[algorithm] if preset == "paper" else {}
-    settings = replace(Settings(**base), **{key: _checked(key, changes[key]) for key in changes})
+    settings = _ours(algorithm, n_arms)
+    if preset == "paper":
+        settings = _papers(algorithm, settings)
+    checked = {name: _checked(name, value) for name, value in changes.items()}
+    settings = replace(settings, **checked)  # type: ignore[arg-type]
     if settings.tables == "arm" and algorithm in ("dqn", "model"):
         raise LipjaxError(f"{algorithm!r} pools the arms of a type, so its tables cannot be 'arm'")
     return settings
 
 
-def _checked(name: str, value: Any) -> Any:
+def _checked(name: str, value: object) -> object:
+    """A setting must be of the same kind as its default."""
     known = [field.name for field in fields(Settings)]
     if name not in known:
         raise unknown("setting", name, known)
@@ -122,34 +141,38 @@ def _checked(name: str, value: Any) -> Any:
     if name == "tables":
         if value not in ("arm", "type"):
             raise unknown("kind of table", value, ["arm", "type"])
-    elif callable(default):
-        most = 1 if name in ("epsilon", "q_step") else np.inf
-        if isinstance(value, numbers.Real) and 0 <= float(value) <= most:
-            return PowerDecay(float(value))
-        if not callable(value):
-            raise LipjaxError(f"{name} must be a schedule, or a number from 0 to {most}")
-    elif isinstance(default, bool):
+        return value
+    if callable(default):
+        return _schedule(name, value)
+    if isinstance(default, bool):
         if not isinstance(value, bool):
             raise LipjaxError(f"{name} must be true or false, not {value!r}")
-    elif isinstance(default, float):
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, numbers.Real)
-            or not 0 <= float(value) < np.inf
-        ):
-            raise LipjaxError(f"{name} must be a number from 0 up, not {value!r}")
-        return float(value)
-    elif isinstance(default, tuple):
-        return tuple(whole("a layer's width", width, 1) for width in np.atleast_1d(value).tolist())
-    else:
-        return whole(name, value, 1)
+        return value
+    if isinstance(default, float):
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            number = float(value)
+            if 0 <= number < np.inf:
+                return number
+        raise LipjaxError(f"{name} must be a number from 0 up, not {value!r}")
+    if isinstance(default, tuple):
+        widths = np.atleast_1d(np.asarray(value)).tolist()
+        return tuple(whole("a layer's width", width, 1) for width in widths)
+    return whole(name, value, 1)
+
+
+def _schedule(name: str, value: object) -> Schedule:
+    most = 1 if name in ("epsilon", "q_step") else np.inf
+    if isinstance(value, numbers.Real) and 0 <= float(value) <= most:
+        return PowerDecay(float(value))
+    if not callable(value):
+        raise LipjaxError(f"{name} must be a schedule, or a number from 0 to {most}")
     return value
 
 
-def describe(settings: Settings) -> dict[str, Any]:
+def describe(settings: Settings) -> dict[str, object]:
     """The settings as plain data. A schedule is known by its values at many counts."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, PowerDecay):
             return repr(value)
         if callable(value):

@@ -4,14 +4,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from lipjax.learning.interface import Task
 from lipjax.learning.settings import Settings
 from lipjax.sampling import philox, select
 from lipjax.sampling.fusion import stored
 
+_SAMPLED_ARMS = 256  # whose rewards set the scale
+_SPECK = 1e-30  # in units of reward: far below any real difference, and still a float32
+_LARGEST_SCALE = 5  # times the rewards' spread: the most that |λ| adds to the scale of its step
 
-def epsilon_greedy(stream: Array, epsilon: Array, index: Array) -> Array:
+
+def epsilon_greedy(stream: Array, epsilon: ArrayLike, index: Array) -> Array:
     """Each arm acts if its index is positive, or with probability ε at random. So does one whose
     index is 0."""
     draws = philox.words(stream, len(index))
@@ -19,7 +24,7 @@ def epsilon_greedy(stream: Array, epsilon: Array, index: Array) -> Array:
     return stored(jnp.where(exploring | (index == 0), draws & 1 == 1, index > 0))
 
 
-def epsilon_top(stream: Array, epsilon: Array, index: Array, n_active: Array) -> Array:
+def epsilon_top(stream: Array, epsilon: ArrayLike, index: Array, n_active: Array) -> Array:
     """Exactly M arms: those of highest index, or with probability ε any M."""
     exploring = philox.uniform(philox.branch(stream, 1), 0) < epsilon
     return select.top(stream, jnp.where(exploring, 0, index), n_active)
@@ -39,7 +44,8 @@ class Dual(NamedTuple):
     def observe(self, time: Array, rewards: Array) -> "Dual":
         """Recent steps weigh more, so the moments forget how the arms started. They only set a
         scale, so a sample of the arms will do."""
-        weight, rewards = 2 / (time + 2.0), rewards[:256]
+        weight = 2 / (time + 2.0)
+        rewards = rewards[:_SAMPLED_ARMS]
         mean = self.mean + weight * (rewards.mean() - self.mean)
         variance = self.variance + weight * (((rewards - mean) ** 2).mean() - self.variance)
         return Dual(self.subsidy, mean, variance)
@@ -48,7 +54,7 @@ class Dual(NamedTuple):
     def unit(self) -> Array:
         """The rewards' spread. While they have all been equal it is a speck: enough to steer by,
         and nothing beside the first real difference."""
-        return jnp.sqrt(self.variance) + 1e-30
+        return jnp.sqrt(self.variance) + _SPECK
 
     def step(self, settings: Settings, task: Task, time: Array, wanted: Array) -> "Dual":
         """Too many arms wanting to act raise the subsidy for resting.
@@ -59,8 +65,10 @@ class Dual(NamedTuple):
         excess = (select.count_of(wanted) - task.n_active).astype(jnp.float64)
         if settings.normalise_step:
             budget, spread = task.n_active / len(wanted), jnp.sqrt(self.variance)
-            room = jnp.maximum(1 - settings.epsilon(time) / 2 / jnp.minimum(budget, 1 - budget), 0)
-            excess *= room * (spread + jnp.minimum(jnp.abs(self.subsidy), 5 * spread)) / len(wanted)
+            explored = settings.epsilon(time) / 2  # the share of arms forced to each action
+            room = jnp.maximum(1 - explored / jnp.minimum(budget, 1 - budget), 0)
+            scale = spread + jnp.minimum(jnp.abs(self.subsidy), _LARGEST_SCALE * spread)
+            excess *= room * scale / len(wanted)
         return self._replace(subsidy=self.subsidy + settings.subsidy_step(time) * excess)
 
 

@@ -1,29 +1,37 @@
 """Q-tables for each arm or each type, laid end to end, and the RVI update with local clocks.
 
-Entry 2·(x + shift[arm]) + u is flat state x under action u. Values may have a trailing axis, for
-several tables that learn from the same transitions.
+An arm in flat state x uses *slot* x + shift[arm], and the slot's rows are its *entries*. Values may
+have a trailing axis, for several tables that learn from the same transitions.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lipjax.bandit import Bandit
-from lipjax.learning.interface import Task, Transition
+from lipjax import rows
+from lipjax.learning.interface import Outline, Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.learning.shared import novelty
 from lipjax.sampling.fusion import stored
-from lipjax.sampling.select import add_up, gather, per_slot
+from lipjax.sampling.select import add_up, gather
+
+_LARGEST_POOLED_STEP = 0.5
 
 
 class Layout(NamedTuple):
     shift: Array  # [arm]
     owner: Array  # [arm]: its table
     sizes: Array  # [table]: states
-    states: Array  # [slot]: the flat state of each pair of entries
+    states: Array  # [slot]: its flat state
     tables: Array  # [slot]: and its table
+
+    @property
+    def n_entries(self) -> Array:
+        """[table]."""
+        return rows.N_ACTIONS * self.sizes
 
 
 class Tables(NamedTuple):
@@ -32,83 +40,160 @@ class Tables(NamedTuple):
     clocks: Array  # [entry]: visits
 
 
-def layout(settings: Settings, bandit: Bandit, types: np.ndarray) -> Layout:
-    by_arm = settings.tables == "arm"
-    kinds = types if by_arm else np.arange(len(bandit.arms))
-    owner = np.arange(len(types)) if by_arm else types
-    sizes = np.diff(bandit.offsets)[kinds]
-    shifts, tables = (
-        sizes.cumsum() - sizes - bandit.offsets[kinds],
-        np.arange(len(sizes)).repeat(sizes),
+class Pair(NamedTuple):
+    """Q(x, 0) and Q(x, 1), each [arm, ...]."""
+
+    passive: Array
+    active: Array
+
+    def advantage(self) -> Array:
+        return stored(self.active - self.passive)
+
+
+class Storage(NamedTuple):
+    """One way to keep the tables. `end_to_end` gives their values as [entry]."""
+
+    init: Callable[[Settings, Task[Layout]], Tables]
+    q_values: Callable[[Task[Layout], Tables, Array], Pair]
+    update: Callable[[Settings, Task[Layout], Tables, Transition, Array, Array], Tables]
+    end_to_end: Callable[[Task[Layout], Array], Array]
+
+
+def layout(settings: Settings, outline: Outline) -> Layout:
+    if settings.tables == "arm":
+        kinds, owner = outline.types, np.arange(len(outline.types))
+    else:
+        kinds, owner = np.arange(len(outline.sizes)), outline.types
+    sizes = outline.sizes[kinds]
+    shifts = sizes.cumsum() - sizes - outline.offsets[kinds]
+    tables = np.arange(len(sizes)).repeat(sizes)
+    states = np.arange(len(tables)) - shifts[tables]
+    parts = shifts[owner], owner, sizes, states, tables
+    return Layout._make(jnp.asarray(part, jnp.int32) for part in parts)
+
+
+def init(settings: Settings, task: Task[Layout], *trailing: int) -> Tables:
+    entries = rows.count(len(task.known.states))
+    return Tables(
+        q=jnp.zeros((entries, *trailing)),
+        offset=jnp.zeros((len(task.known.sizes), *trailing)),
+        clocks=jnp.zeros(entries, jnp.int32 if settings.tables == "arm" else jnp.int64),
     )
-    parts = shifts[owner], owner, sizes, np.arange(len(tables)) - shifts[tables], tables
-    return Layout(*(jnp.asarray(part, jnp.int32) for part in parts))
 
 
-def init(settings: Settings, task: Task, *trailing: int) -> Tables:
-    entries, count = 2 * len(task.known.states), len(task.known.sizes)
-    zeros = jnp.zeros((entries, *trailing)), jnp.zeros((count, *trailing))
-    return Tables(*zeros, jnp.zeros(entries, jnp.int32 if settings.tables == "arm" else jnp.int64))
-
-
-def q_values(task: Task, tables: Tables, states: Array) -> tuple[Array, Array]:
-    """Q(x, 0) and Q(x, 1) for each arm."""
-    entry = 2 * (states + task.known.shift)
-    return gather(tables.q, entry), gather(tables.q, entry + 1)
+def q_values(task: Task[Layout], tables: Tables, states: Array) -> Pair:
+    slots = states + task.known.shift
+    return Pair(gather(tables.q, rows.of(slots, 0)), gather(tables.q, rows.of(slots, 1)))
 
 
 def update(
-    settings: Settings, task: Task, tables: Tables, step: Transition, earned: Array, unit: Array
+    settings: Settings,
+    task: Task[Layout],
+    tables: Tables,
+    step: Transition,
+    earned: Array,
+    unit: Array,
 ) -> Tables:
     """Q(x,u) += a(ν)·(earned + unit·novelty(ν) + max Q(x′,·) − f(Q) − Q(x,u)), for every arm.
 
-    When n arms hit one entry, it moves towards their mean target as far as n single steps would
-    take it, 1 − (1 − a)ⁿ, but at most half way. Adding their n steps up would overshoot.
-    The work goes arm by arm or entry by entry, whichever are fewer.
+    Shared tables are updated arm by arm or entry by entry, whichever are fewer.
     """
-    known: Layout = task.known
-    entry = stored(2 * (step.states + known.shift) + step.active)
-    target = earned + jnp.maximum(*stored(q_values(task, tables, step.moved)))
-
-    def change(old: Array, visits: Array, hits: Array | None, target: Array) -> Array:
-        size = stored(settings.q_step(visits))
-        if hits is not None:
-            size = size.astype(jnp.float64)
-            size = jnp.minimum(1 - (1 - size) ** hits, jnp.maximum(size, 0.5))
-        bonus = unit * per_slot(novelty(settings, visits), old)
-        return stored(per_slot(size, old) * (target + bonus - old))
-
+    entry = _entries(task.known, step)
+    target = earned + _best(task, tables, step.moved)
     if settings.tables == "arm":
-        old, visits = stored((gather(tables.q, entry), gather(tables.clocks, entry)))
-        moves = change(old, visits, None, target - tables.offset)
-        once: dict[str, Any] = {
-            "unique_indices": True,
-            "mode": "promise_in_bounds",
-            "wrap_negative_indices": False,
-        }
-        return Tables(
-            tables.q.at[entry].add(moves, **once),
-            tables.offset + moves / per_slot(2 * known.sizes, moves),
-            tables.clocks.at[entry].add(1, **once),
-        )
-    hits = add_up(jnp.ones_like(entry), entry, len(tables.q))
+        return _update_own(settings, task.known, tables, entry, target, unit)
     if len(entry) < len(tables.q):
-        old, visits, own = stored([gather(x, entry) for x in (tables.q, tables.clocks, hits)])
-        owner, target = known.owner, target - gather(tables.offset, known.owner)
-        moves = change(old, visits, own, target) / per_slot(own, old)
-        q = tables.q.at[entry].add(moves)
-    else:
-        owner = known.tables.repeat(2)
-        mean = add_up(target, entry, len(hits)) / per_slot(jnp.maximum(hits, 1), target)
-        moves = change(tables.q, tables.clocks, hits, mean - gather(tables.offset, owner))
-        q = tables.q + moves
-    offset = tables.offset + add_up(moves, owner, len(known.sizes)) / per_slot(2 * known.sizes, q)
-    return Tables(q, offset, tables.clocks + hits)
+        return _update_by_arm(settings, task.known, tables, entry, target, unit)
+    return _update_by_entry(settings, task.known, tables, entry, target, unit)
 
 
-def mean_by_state(task: Task, values: Array) -> Array:
-    """[flat state]: the mean over the tables of values [slot]."""
-    size, states = len(task.type_of), task.known.states
-    return add_up(values, states, size) / jnp.maximum(
-        add_up(jnp.ones_like(values), states, size), 1
+def _update_own(
+    settings: Settings, known: Layout, tables: Tables, entry: Array, target: Array, unit: Array
+) -> Tables:
+    old, visits = _read(entry, tables.q, tables.clocks)
+    error = target - tables.offset + _bonus(settings, unit, visits, old) - old
+    change = scaled(step_size(settings, visits), error)
+    offset = tables.offset + change / _across(known.n_entries, change)
+    return Tables(_add_once(tables.q, entry, change), offset, _add_once(tables.clocks, entry, 1))
+
+
+def _update_by_arm(
+    settings: Settings, known: Layout, tables: Tables, entry: Array, target: Array, unit: Array
+) -> Tables:
+    hits = add_up(jnp.ones_like(entry), entry, len(tables.q))
+    old, visits, sharing = _read(entry, tables.q, tables.clocks, hits)
+    error = target - gather(tables.offset, known.owner) + _bonus(settings, unit, visits, old) - old
+    change = scaled(_pooled_step_size(settings, visits, sharing), error) / _across(sharing, old)
+    offset = tables.offset + _mean_change(known, known.owner, change)
+    return Tables(tables.q.at[entry].add(change), offset, tables.clocks + hits)
+
+
+def _update_by_entry(
+    settings: Settings, known: Layout, tables: Tables, entry: Array, target: Array, unit: Array
+) -> Tables:
+    old, visits, owner = tables.q, tables.clocks, known.tables.repeat(rows.N_ACTIONS)
+    hits = add_up(jnp.ones_like(entry), entry, len(old))
+    mean = add_up(target, entry, len(old)) / _across(jnp.maximum(hits, 1), old)
+    error = mean - gather(tables.offset, owner) + _bonus(settings, unit, visits, old) - old
+    change = scaled(_pooled_step_size(settings, visits, hits), error)
+    return Tables(old + change, tables.offset + _mean_change(known, owner, change), visits + hits)
+
+
+def step_size(settings: Settings, visits: Array) -> Array:
+    """a(ν)."""
+    return stored(jnp.asarray(settings.q_step(visits)))
+
+
+def _pooled_step_size(settings: Settings, visits: Array, hits: Array) -> Array:
+    """When n arms hit one entry, it moves towards their mean target as far as n single steps would
+    take it, 1 − (1 − a)ⁿ, but at most half way. Adding their n steps up would overshoot."""
+    size = step_size(settings, visits).astype(jnp.float64)
+    return jnp.minimum(1 - (1 - size) ** hits, jnp.maximum(size, _LARGEST_POOLED_STEP))
+
+
+def scaled(size: Array, error: Array) -> Array:
+    """The errors [entry, ...] times their step sizes [entry]."""
+    return stored(_across(size, error) * error)
+
+
+def _bonus(settings: Settings, unit: Array, visits: Array, like: Array) -> Array:
+    return unit * _across(novelty(settings, visits), like)
+
+
+def _mean_change(known: Layout, owner: Array, change: Array) -> Array:
+    """[table, ...]: how f(Q) moves with the changes to entries of these tables."""
+    return add_up(change, owner, len(known.sizes)) / _across(known.n_entries, change)
+
+
+def _entries(known: Layout, step: Transition) -> Array:
+    return stored(rows.of(step.states + known.shift, step.active))
+
+
+def _best(task: Task[Layout], tables: Tables, states: Array) -> Array:
+    """max Q(x, ·) for each arm."""
+    return jnp.maximum(*stored(q_values(task, tables, states)))
+
+
+def _read(entry: Array, *arrays: Array) -> list[Array]:
+    return stored([gather(array, entry) for array in arrays])
+
+
+def _add_once(array: Array, entry: Array, values: Array | int) -> Array:
+    """No two arms have the same entry."""
+    return array.at[entry].add(
+        values, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
     )
+
+
+def _across(values: Array, like: Array) -> Array:
+    """A vector, shaped to apply across the trailing axis of `like`, if that has one."""
+    return jnp.expand_dims(values, tuple(range(1, like.ndim)))
+
+
+def mean_by_state(known: Layout, n_states: int, values: Array) -> Array:
+    """[flat state]: the mean over the tables of values [slot]."""
+    n_tables = add_up(jnp.ones_like(values), known.states, n_states)
+    return add_up(values, known.states, n_states) / jnp.maximum(n_tables, 1)
+
+
+STORAGE = Storage(init, q_values, update, end_to_end=lambda task, values: values)

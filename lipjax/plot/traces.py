@@ -1,5 +1,7 @@
 """What a learner did over time."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -13,6 +15,14 @@ LABELS = {
     "active_share": "share of arms active",
     "index_error": "mean absolute error of the index",
 }
+
+
+class _Reference(NamedTuple):
+    """An exact value, drawn as a level line."""
+
+    name: str
+    value: float
+    dashes: str = "--"
 
 
 def learning(
@@ -32,21 +42,30 @@ def learning(
         return ax
     low, middle, high = np.percentile(values[finite], [10, 50, 90], axis=0)
     label = style.literal(label or about["algorithm"])
-    label += "" if finite.all() else f" (without {np.count_nonzero(~finite)} diverged seeds)"
+    if not finite.all():
+        label += f" (without {np.count_nonzero(~finite)} diverged seeds)"
     ax.fill_between(result.time, low, high, color=colour, alpha=0.22, linewidth=0)
     ax.plot(result.time, middle, color=colour, linewidth=1.3, label=label)
-    exact = {
-        "subsidy": {"exact λ*": result.exact_subsidy},
-        "reward": {"exact LIP": result.lip_reward, "bound": result.bound},
-        "active_share": {"budget": result.n_active / about["n_arms"]},
-    }.get(quantity, {})
-    for (name, value), dashes in zip(exact.items(), ("--", ":"), strict=False):
+    for name, value, dashes in _references(result, quantity):
         if name not in ax.get_legend_handles_labels()[1]:
-            ax.axhline(value.item(), color=style.BLACK, linestyle=dashes, linewidth=1, label=name)
-    if quantity == "subsidy" and np.ptp(ends := result.exact_subsidy_range.values) > 0:
-        ax.axhspan(*ends, color=style.GREY, alpha=0.15, linewidth=0, label="range of λ*")
+            ax.axhline(value, color=style.BLACK, linestyle=dashes, linewidth=1, label=name)
+    if quantity == "subsidy":
+        least, most = result.exact_subsidy_range.values
+        if least < most:
+            ax.axhspan(least, most, color=style.GREY, alpha=0.15, linewidth=0, label="range of λ*")
     if quantity == "index_error" and (middle > 0).all():
         ax.set_yscale("log")
     ax.locator_params(axis="x", nbins=5)
     style.legend(ax)
     return ax
+
+
+def _references(result: xr.Dataset, quantity: str) -> list[_Reference]:
+    if quantity == "subsidy":
+        return [_Reference("exact λ*", result.exact_subsidy.item())]
+    if quantity == "reward":
+        lip = _Reference("exact LIP", result.lip_reward.item())
+        return [lip, _Reference("bound", result.bound.item(), ":")]
+    if quantity == "active_share":
+        return [_Reference("budget", result.n_active.item() / result.attrs["n_arms"])]
+    return []

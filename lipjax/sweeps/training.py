@@ -1,10 +1,10 @@
 """The job `learn`: one cell runs a learner, and then tries what it learned."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,12 @@ import xarray as xr
 
 from lipjax.bandit import Bandit
 from lipjax.batch.execution import Folder, execute_one
-from lipjax.batch.plan import About, Job, Pause, Plan, Snapshot, Work, finish, key_of
+from lipjax.batch.plan import About, Forecast, Job, Pause, Plan, Snapshot, Work, finish, key_of
 from lipjax.engines import arms, registry
 from lipjax.engines.driver import MAX_STEPS
 from lipjax.errors import LipjaxError, whole
 from lipjax.estimates import lengths
-from lipjax.learning import driver
+from lipjax.learning import costs, driver
 from lipjax.learning import settings as presets
 from lipjax.models.builtin import restart_parameters
 from lipjax.policies import Policy, Problem, get, priority
@@ -32,20 +32,35 @@ if TYPE_CHECKING:
     from distributed import Client
 
 TRACE_POINTS = 200
-TRACES = ("subsidy", "reward", "active_share", "index_error")
 OFF = 0.03  # of the larger of |λ*| and the rewards' spread
+_WHITTLE_OFF = 3 * OFF  # of the larger of the mean |index| and the rewards' spread
+_DIVERGED = 20  # times the sum of the rewards' range, the largest exact |index| and |λ*|
 _TRIAL_SEEDS = 8
 
 
-def default_steps(algorithm: str, bandit: Bandit, n_arms: int) -> int:
+def default_steps(algorithm: str, most_states: int, n_arms: int) -> int:
     """Fewer arms give fewer samples in a step, so they get more steps."""
     if algorithm == "dqn":
         return 40_000
     if algorithm == "whittle":
-        affordable = 4e8 / n_arms / np.diff(bandit.offsets).max()
+        affordable = 4e8 / n_arms / most_states
         return int(round(np.clip(affordable, 5000, max(2e6 / n_arms, 50_000)), -3))
     limits = (15_000, 60_000) if algorithm in ("model", "restart") else (50_000, 400_000)
     return int(np.clip(round(1e7 / n_arms, -3), *limits))
+
+
+class Traces(NamedTuple):
+    """What a run records at its `times`. Each trace is [seed, time]."""
+
+    subsidy: np.ndarray
+    reward: np.ndarray
+    active_share: np.ndarray
+    index_error: np.ndarray
+
+
+class Trial(NamedTuple):
+    reward: float
+    reward_se: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,105 +87,131 @@ class LearnCell:
     def key(self) -> str:
         return key_of("learn", self.bandit.digest, self.request, self.seed)
 
+    @property
+    def _cost(self) -> costs.Cost:
+        sizes, counts = np.diff(self.bandit.offsets), self.bandit.type_counts(self.n_arms)
+        return costs.of(self.algorithm, self.settings, sizes, counts, self.seeds)
+
     def memory(self) -> int:
-        return driver.check_fits(
-            self.algorithm, self.settings, self.bandit, self.n_arms, self.seeds
-        )
+        what = f"learning by {self.algorithm!r} at N = {self.n_arms:,} with {self.seeds} seeds"
+        return self._cost.check_fits(what, self.settings)
+
+    def forecast(self) -> Forecast:
+        cause = f"{self.steps:,} steps of {self.n_arms:,} arms for each of {self.seeds} seeds"
+        if self.algorithm == "whittle":
+            cause += f", with a table for each of {np.diff(self.bandit.offsets).max():,} states"
+        if self.algorithm == "dqn" and self.settings.train_per_arm:
+            cause += ", with a batch of training for each arm"
+        return Forecast(self._cost.seconds(self.steps), cause)
 
     def run(self, saved: Snapshot | None) -> Work:
         problem = problem_of(self.bandit, self.n_arms)
-        name = f"{self.bandit.digest}/learn {self.algorithm}/{self.n_arms}"
-        streams = replicate_streams(self.seed, name, self.seeds)
-        training = driver.Training(self.algorithm, self.settings, problem, streams)
-        exact, weights = self._exact_index(problem), problem.relaxation.flat_occupation.sum(axis=1)
+        relaxation, exact = problem.relaxation, self._exact_index(problem)
         times = np.unique(np.linspace(0, self.steps, TRACE_POINTS + 1).round().astype(int))[1:]
-        traces = np.full((len(TRACES), self.seeds, len(times)), np.nan)
-        index = np.zeros((self.seeds, self.bandit.n_states))
-        if saved:
-            traces[:], index[:] = saved[:2]
-            training.restore(saved[2:])
-        for point in np.flatnonzero(times > training.time):
-            subsidy, index[:], reward, share = training.advance(int(times[point]) - training.time)
-            with np.errstate(all="ignore"):  # a run that diverges is reported below
-                error = (np.abs(index - exact) * weights).sum(axis=1)
-            traces[:, :, point] = subsidy, reward, share, error
-            yield Pause(training.time / self.steps, lambda: [traces, index, *training.snapshot()])
-        status = self._status(problem, traces[0, :, -1], index)
-        rewards, lip_reward = self._trials(problem, index)
-        relaxation = problem.relaxation
+        traces, index = yield from self._train(problem, exact, times, saved)
+        subsidy = traces.subsidy[:, -1]
+        status = self._status(problem, exact, subsidy, index)
+        trials, lip = self._trials(problem, index)
         variables = {
-            "subsidy": ("seed", traces[0, :, -1]),
+            "subsidy": ("seed", subsidy),
             "index": (("seed", "state"), index),
-            "reward": ("seed", rewards[:, 0]),
-            "reward_se": ("seed", rewards[:, 1]),
+            "reward": ("seed", [trial.reward for trial in trials]),
+            "reward_se": ("seed", [trial.reward_se for trial in trials]),
             "status": ("seed", status),
             "exact_subsidy": relaxation.subsidy,
             "exact_subsidy_range": ("end", list(relaxation.subsidy_range)),
             "exact_index": ("state", exact),
             "bound": relaxation.bound,
-            "lip_reward": lip_reward,
+            "lip_reward": lip.reward,
             "n_active": problem.n_active,
         }
-        variables |= {
-            f"{n}_trace": (("seed", "time"), t) for n, t in zip(TRACES, traces, strict=True)
-        }
+        for name, trace in traces._asdict().items():
+            variables[f"{name}_trace"] = ("seed", "time"), trace
         coords = {"seed": np.arange(self.seeds), "time": times, **state_labels(self.bandit)}
-        notes = self._notes(status, traces[0, :, -1], relaxation.subsidy)
+        notes = self._notes(status, subsidy, relaxation.subsidy)
         return xr.Dataset(variables, coords, {"notes": json.dumps(notes)})
+
+    def _train(
+        self, problem: Problem, exact: np.ndarray, times: np.ndarray, saved: Snapshot | None
+    ) -> Generator[Pause, None, tuple[Traces, np.ndarray]]:
+        """The traces, and the last index [seed, flat state]."""
+        name = f"{self.bandit.digest}/learn {self.algorithm}/{self.n_arms}"
+        streams = replicate_streams(self.seed, name, self.seeds)
+        training = driver.Training(self.algorithm, self.settings, problem, streams)
+        weights = problem.relaxation.flat_occupation.sum(axis=1)
+        traces = np.full((len(Traces._fields), self.seeds, len(times)), np.nan)
+        index = np.zeros((self.seeds, self.bandit.n_states))
+        if saved:
+            traces[:], index[:] = saved[:2]
+            training.restore(saved[2:])
+        for point in np.flatnonzero(times > training.time):
+            stretch = training.advance(int(times[point]) - training.time)
+            index[:] = stretch.indices
+            with np.errstate(all="ignore"):  # a run that diverges is reported by its status
+                error = (np.abs(index - exact) * weights).sum(axis=1)
+            traces[..., point] = stretch.subsidy, stretch.reward, stretch.active_share, error
+            yield Pause(training.time / self.steps, lambda: [traces, index, *training.snapshot()])
+        return Traces(*traces), index
 
     def _exact_index(self, problem: Problem) -> np.ndarray:
         if self.algorithm != "whittle":
             return problem.relaxation.flat_index
-        pairs = zip(self.bandit.arms, whittle_index(self.bandit), strict=True)
-        return np.concatenate(
-            [np.full(a.n_states, np.nan) if w.index is None else w.index for a, w in pairs]
-        )
+        parts = []
+        for arm, whittle in zip(self.bandit.arms, whittle_index(self.bandit), strict=True):
+            parts.append(np.full(arm.n_states, np.nan) if whittle.index is None else whittle.index)
+        return np.concatenate(parts)
 
-    def _status(self, problem: Problem, subsidy: np.ndarray, index: np.ndarray) -> np.ndarray:
+    def _status(
+        self, problem: Problem, exact: np.ndarray, subsidy: np.ndarray, index: np.ndarray
+    ) -> np.ndarray:
+        """[seed]. A comparison with NaN is false, so a seed that holds one is not `bounded`."""
         relaxation, rewards = problem.relaxation, self.bandit.rewards
         spread = np.sqrt((relaxation.flat_occupation * (rewards - relaxation.bound) ** 2).sum())
-        limit = 20 * (
-            np.ptp(rewards) + np.abs(relaxation.flat_index).max() + abs(relaxation.subsidy)
-        )
+        scale = np.ptp(rewards) + np.abs(relaxation.flat_index).max() + abs(relaxation.subsidy)
         if self.algorithm == "whittle":  # it has no subsidy, so its index is judged, if one exists
-            exact, weights = self._exact_index(problem), relaxation.flat_occupation.sum(axis=1)
-            near = np.abs(index - exact) @ weights <= 3 * OFF * max(np.abs(exact) @ weights, spread)
-            judged = np.where(near, "converged", "off") if np.isfinite(exact).all() else "finished"
-            return np.where(np.abs(index) @ weights <= limit, judged, "diverged")
-        diverged = ~(np.abs(index).max(axis=1) <= limit)
-        miss = np.abs(subsidy - np.clip(subsidy, *relaxation.subsidy_range))
-        near = miss <= OFF * max(abs(relaxation.subsidy), spread)
-        return np.where(diverged | ~(miss <= limit), "diverged", np.where(near, "converged", "off"))
+            weights = relaxation.flat_occupation.sum(axis=1)
+            bounded = np.abs(index) @ weights <= _DIVERGED * scale
+            if not np.isfinite(exact).all():
+                return np.where(bounded, "finished", "diverged")
+            allowed = _WHITTLE_OFF * max(np.abs(exact) @ weights, spread)
+            near = np.abs(index - exact) @ weights <= allowed
+        else:
+            miss = np.abs(subsidy - np.clip(subsidy, *relaxation.subsidy_range))
+            bounded = np.maximum(np.abs(index).max(axis=1), miss) <= _DIVERGED * scale
+            near = miss <= OFF * max(abs(relaxation.subsidy), spread)
+        return np.where(bounded, np.where(near, "converged", "off"), "diverged")
 
     def _notes(self, status: np.ndarray, subsidy: np.ndarray, exact: float) -> list[str]:
         notes = []
         if count := np.count_nonzero(status == "diverged"):
             notes.append(f"{count} of {self.seeds} seeds diverged. Use smaller step sizes")
         if (off := subsidy[status == "off"]).size:
-            goal = f"λ* = {exact:.4g}, between {off.min():.4g} and {off.max():.4g}"
-            goal = "the Whittle index" if self.algorithm == "whittle" else goal
+            if self.algorithm == "whittle":
+                goal = "the Whittle index"
+            else:
+                goal = f"λ* = {exact:.4g}, between {off.min():.4g} and {off.max():.4g}"
             notes.append(f"{off.size} of {self.seeds} seeds settled away from {goal}")
         return [f"{self.algorithm}: {note}" for note in notes]
 
-    def _trials(self, problem: Problem, index: np.ndarray) -> tuple[np.ndarray, float]:
-        """Each seed's top-M reward with its error, and exact LIP's, on common random streams."""
+    def _trials(self, problem: Problem, index: np.ndarray) -> tuple[list[Trial], Trial]:
+        """Top M on each seed's index, and exact LIP, on common random streams."""
         lip = get("lip")._replace(name="trial")
         engine = registry.simulator(lip, problem)
         usual = lengths.defaults(lip, problem, engine, "stationary", 4 * _TRIAL_SEEDS)
         options = Options("auto", usual.steps, usual.burn_in, _TRIAL_SEEDS, self.seed)
 
-        def trial(policy: Policy) -> tuple[float, float]:
+        def trial(policy: Policy) -> Trial:
             row = finish(GapCell.plan(self.bandit, policy, self.n_arms, options).run(None))
-            return row.reward.item(), row.reward_se.item()
+            return Trial(row.reward.item(), row.reward_se.item())
 
-        by_order: dict[bytes, tuple[float, float]] = {}
-        rewards = np.full((len(index), 2), np.nan)
+        by_order: dict[bytes, Trial] = {}
+        trials = [Trial(np.nan, np.nan)] * len(index)
         for seed in np.flatnonzero(np.isfinite(index).all(axis=1)):
             order = np.unique(index[seed], return_inverse=True)[1].tobytes()
             if order not in by_order:
                 by_order[order] = trial(priority(index[seed], name="trial"))
-            rewards[seed] = by_order[order]
-        return rewards, trial(lip)[0]
+            trials[seed] = by_order[order]
+        return trials, trial(lip)
 
 
 def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
@@ -202,8 +243,10 @@ def plan_learning(
         raise LipjaxError("the learners need a budget of exactly M, not at most M")
     if algorithm == "restart":
         restart_parameters(bandit)
-    steps = default_steps(algorithm, bandit, n_arms) if steps is None else steps
-    seeds = (4 if algorithm == "dqn" else 16) if seeds is None else seeds
+    if steps is None:
+        steps = default_steps(algorithm, np.diff(bandit.offsets).max(), n_arms)
+    if seeds is None:
+        seeds = 4 if algorithm == "dqn" else 16
     counts = whole("steps", steps, 1, MAX_STEPS), whole("seeds", seeds, 1), whole("seed", seed, 0)
     cell = LearnCell(bandit, algorithm, settings, n_arms, *counts)
     record = about("learn", bandit, cell.seed, cell.request | {"preset": preset})

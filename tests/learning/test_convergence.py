@@ -13,6 +13,22 @@ def miss(result):
     return abs(result.subsidy.median() - result.exact_subsidy).item()
 
 
+@pytest.mark.parametrize(
+    ("algorithm", "model", "steps", "within"),
+    [
+        ("relaxed", "nonindexable", 20_000, 0.02),
+        ("hard", "nonindexable", 20_000, 0.02),
+        ("model", "nonindexable", 400, 0.02),
+        ("whittle", "cycle", 10_000, 0.02),
+        pytest.param("dqn", "nonindexable", 6000, 0.1, marks=pytest.mark.long),
+    ],
+)
+def test_a_short_run_comes_near_the_exact_index(algorithm, model, steps, within):
+    result = lj.learn(lj.load(model), algorithm, steps=steps, seeds=1)
+    assert result.index_error_trace[0, -1] < within
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(("budget", "tables"), [(0.3, "type"), (0.7, "arm")])
 @pytest.mark.parametrize("algorithm", ["relaxed", "hard"])
 def test_nonindexable(algorithm, budget, tables):
@@ -22,6 +38,7 @@ def test_nonindexable(algorithm, budget, tables):
     assert algorithm == "relaxed" or np.allclose(result.active_share_trace, budget, rtol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("algorithm", ["restart", "relaxed", "hard"])
 def test_restart(algorithm):
     result = lj.learn(lj.load("restart"), algorithm, seeds=3)
@@ -29,6 +46,7 @@ def test_restart(algorithm):
     assert result.reward.median() == pytest.approx(-2.2195, rel=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "n_arms", "least"), [("deadline", 5, -0.19), ("deadline-mixed", 20, -0.03)]
 )
@@ -36,6 +54,7 @@ def test_dqn(model, n_arms, least):
     assert lj.learn(lj.load(model), "dqn", n_arms, seeds=1).reward.median() >= least
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("preset", ["default", "paper"])
 def test_whittle(preset):
     result = lj.learn(lj.load("cycle"), "whittle", seeds=4, preset=preset)
@@ -43,11 +62,13 @@ def test_whittle(preset):
     assert (result.status == "converged").all()
 
 
+@pytest.mark.long
 def test_five_arms_find_a_reward_that_is_a_whole_lap_away():
     result = lj.learn(lj.load("conveyor"), "relaxed", 5, seeds=3)
     assert abs(result.subsidy + 0.025).max() < 0.005
 
 
+@pytest.mark.long
 def test_the_model_learner_finds_what_algorithm_2_misses():
     bandit = lj.load("nonindexable", 0.4)
     assert miss(lj.learn(bandit, "model", seeds=4)) < 0.02
@@ -55,6 +76,7 @@ def test_the_model_learner_finds_what_algorithm_2_misses():
         assert "off" in lj.learn(bandit, "hard", seeds=4).status
 
 
+@pytest.mark.long
 def test_pooled_tables_are_stable_with_thousands_of_arms():
     assert (
         miss(lj.learn(lj.load("nonindexable", 0.7), "relaxed", 10_000, steps=15_000, seeds=1))
@@ -62,6 +84,7 @@ def test_pooled_tables_are_stable_with_thousands_of_arms():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("algorithm", ["relaxed", "model"])
 def test_the_scale_of_rewards_changes_nothing(algorithm):
     (arm,) = lj.load("nonindexable").arms
@@ -70,6 +93,7 @@ def test_the_scale_of_rewards_changes_nothing(algorithm):
         assert miss(lj.learn(bandit, algorithm, seeds=4)) < 0.02 * scale
 
 
+@pytest.mark.long
 def test_a_floor_on_epsilon_shifts_the_multiplier():
     result = lj.learn(lj.load("nonindexable"), "relaxed", seeds=4, epsilon=0.1)
     assert result.subsidy.median() == pytest.approx(0.715, abs=0.003)
@@ -93,6 +117,10 @@ def test_the_papers_preset():
         1000,
     )
     assert deep.subsidy_step(9999) == pytest.approx(1 / 20)
+
+
+@pytest.mark.long
+def test_the_papers_network_runs():
     result = lj.learn(lj.load("deadline"), "dqn", 5, preset="paper", steps=10, seeds=1)
     assert np.isfinite(result["index"]).all()
 

@@ -23,6 +23,10 @@ FLOAT32 = 2e-8  # a bonus of about 0.1 is rounded to float32
 PLAIN = {"epsilon": 0, "subsidy_step": 0.01, "normalise_step": False, "normalise_targets": False}
 
 
+def long(*values):
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def rate(visits):
     return 1 / (2.0 + visits)
 
@@ -35,8 +39,8 @@ class Step:
         self.settings, self.bandit = choose(algorithm, **PLAIN | changes), bandit
         run = Training(algorithm, self.settings, Problem.of(bandit, N), replicate_streams(0, "", 1))
         run.advance(time)
-        self.learner, self.task, self.n_active = run.static[0], run.task, bandit.n_active(N)
-        self.before, states = jax.tree.map(lambda x: x[0], (run.memory, run.states))
+        self.learner, self.task, self.n_active = run.kernel.learner, run.task, bandit.n_active(N)
+        self.before, states = jax.tree.map(lambda x: x[0], (run.seeds.memory, run.seeds.states))
         act, update = (jax.jit(partial(f, self.settings)) for f in self.learner[2:4])
         active = np.asarray(act(self.task, STREAM, time, self.before, states))
         rng, rows = np.random.default_rng(0), 2 * states + active
@@ -80,7 +84,7 @@ class Step:
 
 
 @pytest.mark.parametrize(("tables", "size"), [("arm", 3), ("arm", 5), ("type", 3), ("type", 5)])
-@pytest.mark.parametrize(("algorithm", "bonus"), [("relaxed", 0), ("hard", 0), ("hard", 1)])
+@pytest.mark.parametrize(("algorithm", "bonus"), [long("relaxed", 0), long("hard", 0), ("hard", 1)])
 def test_tabular(algorithm, bonus, tables, size):
     bandit = lj.Bandit([lj.models.random_arm(2, 1), lj.models.random_arm(size, 2)], 0.4)
     step = Step(algorithm, bandit, tables=tables, q_step=rate, subsidy_step=0.013, bonus=bonus)
@@ -100,7 +104,7 @@ def test_tabular(algorithm, bonus, tables, size):
     )
 
 
-@pytest.mark.parametrize(("tables", "bonus"), [("arm", 0), ("type", 0), ("type", 1)])
+@pytest.mark.parametrize(("tables", "bonus"), [long("arm", 0), long("type", 0), ("type", 1)])
 def test_whittle(tables, bonus):
     step = Step(
         "whittle", plain.mixed(), tables=tables, q_step=rate, subsidy_step=rate, bonus=bonus

@@ -1,0 +1,76 @@
+"""What the loop compiles to, what it loads, and what it says of its time."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import lipjax as lj
+from lipjax.learning import driver
+from lipjax.learning.settings import ALGORITHMS, choose
+from lipjax.policies import Problem
+from lipjax.sampling.philox import replicate_streams
+from lipjax.sweeps.training import plan_learning
+
+
+def training(algorithm, model="restart"):
+    problem = Problem.of(lj.load(model), 8)
+    return driver.Training(algorithm, choose(algorithm), problem, replicate_streams(0, "", 2))
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_learners_lower_for_accelerators_as_a_loop_of_fixed_length(algorithm, x64):
+    run = training(algorithm)
+    jitted = jax.jit(lambda *arguments: driver._advance(driver.Loop(run.kernel, 5), *arguments))
+    arguments = driver.Shared(run.task, run.world, np.int64(0), np.int64(5)), run.seeds
+    exported = jax.export.export(jitted, platforms=["cuda", "tpu"])(*arguments)
+    assert "callback" not in exported.mlir_module()
+    outermost = jitted.trace(*arguments).jaxpr.eqns
+    assert [own.params["length"] for own in outermost if own.primitive.name == "scan"] == [5]
+
+
+@pytest.mark.long
+def test_stretches_do_not_show_in_a_run():
+    whole, cut = training("restart"), training("restart")
+    whole.advance(6)
+    for _ in range(3):
+        cut.advance(2)
+    for one, other in zip(whole.snapshot(), cut.snapshot(), strict=True):
+        np.testing.assert_array_equal(one, other)
+
+
+@pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
+def test_a_run_compiles_at_most_two_loops(monkeypatch):
+    lengths, advance = [], driver._advance
+
+    def traced(loop, *arguments):
+        lengths.append(loop.steps)
+        return advance(loop, *arguments)
+
+    monkeypatch.setattr(driver, "_advance", traced)
+    lj.learn(lj.load("nonindexable"), "relaxed", 5, steps=1234, seeds=1)
+    assert sorted(lengths) == [6, 7]
+
+
+def test_only_the_dqn_and_the_papers_preset_load_optax_or_flax():
+    script = (
+        "import sys, lipjax as lj; from lipjax.learning import driver; "
+        "from lipjax.sweeps.training import plan_learning; "
+        "plan_learning(lj.load('cycle'), 'dqn').check(here=True); "
+        "[driver.get(name) for name in ('hard', 'restart', 'whittle', 'model')]; "
+        "assert not {'optax', 'flax'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_the_forecast_grows_with_the_work_and_names_it():
+    def forecast(algorithm, **request):
+        return plan_learning(lj.load("deadline"), algorithm, **request).cells[0].forecast()
+
+    short, longer = forecast("hard", steps=10**5), forecast("hard", steps=10**7)
+    assert longer.seconds == pytest.approx(100 * short.seconds)
+    assert "10,000,000 steps of 100 arms" in longer.cause
+    assert "130 states" in forecast("whittle").cause
+    assert forecast("dqn").seconds < 600 < forecast("dqn", preset="paper").seconds
