@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lipjax.checks import ACTIONS, as_floats, check_distinct, check_rows
-from lipjax.errors import LipjaxError, whole
+from lipjax.errors import LipjaxError, storable, whole
 
 MAX_ARMS = 10**12
 
@@ -184,7 +184,7 @@ class Bandit:
             budget=float(budget),
             shares=_shares(shares, types),
             at_most=bool(at_most),
-            name=str(name),
+            name=storable(name),
         )
 
     def replace(self, **changes: Any) -> "Bandit":

@@ -42,6 +42,14 @@ def printable(text: object) -> str:
     )
 
 
+def storable(text: object) -> str:
+    """Text that UTF-8 can hold. The bytes of a file name in another code page are spelled out."""
+    try:
+        return str(text).encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+    except UnicodeEncodeError:
+        return str(text).encode("utf-8", "backslashreplace").decode("utf-8")
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Items joined by commas, cut short when there are many."""
     texts = [str(item) for item in items]

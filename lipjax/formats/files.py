@@ -3,8 +3,10 @@
 import codecs
 import os
 import re
+import stat
 import uuid
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from lipjax.errors import LipjaxError, warn
@@ -66,19 +68,42 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def write_bytes(path: Path, data: bytes) -> None:
-    """Readers see the old file or the whole new one, whatever interrupts this."""
-    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    """Readers see the old file or the whole new one, whatever interrupts this.
+
+    A symbolic link is written through, and a file that exists keeps its permissions.
+    """
+    target = Path(os.path.realpath(path))
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with scratch.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            old = target.stat()
+        except FileNotFoundError:
+            old = None
+        if old is None or stat.S_ISREG(old.st_mode):
+            _replace(target, data, old)
+        else:  # a pipe or a device must stay what it is
+            target.write_bytes(data)
     except OSError as error:
         raise WriteError(
             f"cannot write {path}: {error.strerror}. What was stored earlier is unharmed"
         ) from None
+
+
+def _replace(target: Path, data: bytes, old: os.stat_result | None) -> None:
+    scratch = target.with_name(f".{uuid.uuid4().hex}.part")
+    mode = 0o666 if old is None else stat.S_IMODE(old.st_mode)
+    try:
+        # The mode is set at creation, so that a private file's data is never open to others.
+        with open(scratch, "xb", opener=partial(os.open, mode=mode)) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if old is not None:
+            with suppress(OSError, AttributeError):  # not every system has groups
+                os.chown(scratch, -1, old.st_gid)
+            with suppress(OSError):  # restores the bits that the umask took, where modes exist
+                scratch.chmod(mode)
+        scratch.replace(target)
     finally:
         with suppress(OSError):
             scratch.unlink()
