@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lipjax.bandit import Bandit
+from lipjax.cohorts import stuck
 from lipjax.errors import LipjaxError, unknown, whole, within
 from lipjax.formats import cohorts, load
-from lipjax.solve import orders, relax
+from lipjax.solve import orders
 
 
 class _Named(NamedTuple):
@@ -28,8 +29,8 @@ def _priority_policy(policy: str | orders.MayHaveOrder) -> orders.MayHaveOrder:
 
 
 def schedule(
-    model: Bandit | str | os.PathLike[str],
-    states: Any,
+    model: Bandit | str | os.PathLike[str] | pd.DataFrame,
+    states: cohorts.Source,
     active: int | None = None,
     policy: str | orders.MayHaveOrder = "lip",
     *,
@@ -40,7 +41,9 @@ def schedule(
 
     `states` is a file, a DataFrame or a dict, with the columns `id`, `state` and, for several
     types, `type`. The relaxation is solved for that very cohort and budget. Without `active`, the
-    model's budget applies. `options` go to `load` if the model is a name or a path.
+    model's budget applies. `options` go to `load` if the model is not a `Bandit` yet.
+
+    An arm whose long run depends on where it starts is solved from where it is, with a warning.
     """
     policy, seed = _priority_policy(policy), whole("seed", seed, 0)
     place = states if isinstance(states, str | os.PathLike) else "the table of states"
@@ -57,15 +60,12 @@ def schedule(
     active = active or bandit.n_active(n_arms)
     with within(place):
         flat = cohorts.flat_states(table, bandit)
-    types = bandit.type_of[flat]
-    cohort = bandit.replace(
-        budget=active / n_arms, shares=np.bincount(types, None, len(bandit.arms))
-    )
-    order = orders.order_of(policy, relax(cohort), "a schedule")
+    ids, labels, types = table.columns["id"], table.columns["state"], bandit.type_of[flat]
+    relaxation, flat = stuck.relax_today(bandit.replace(budget=active / n_arms), flat, ids.texts)
+    order = orders.order_of(policy, relaxation, "a schedule")
     levels = order.levels[flat]
     ranked = np.lexsort([np.random.Generator(np.random.Philox(seed)).random(n_arms), levels])
     chosen = ranked[levels[ranked] < order.n_eligible][:active]
-    ids, labels = table.columns["id"], table.columns["state"]
     return pd.DataFrame(
         {
             "id": [ids.texts[row] for row in chosen],

@@ -2,65 +2,105 @@
 
 import io
 import math
-import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from lipjax import rows
 from lipjax.bandit import Arm, Bandit
-from lipjax.errors import LipjaxError, listing, unknown
-from lipjax.formats import files, limits, matlab
+from lipjax.checks.labelled import labelled
+from lipjax.checks.layouts import Arranged, arrange
+from lipjax.errors import LipjaxError, listing, warn
+from lipjax.formats import files, headers, limits, matlab
+from lipjax.formats.contents import Contents
 
-ORDERS = ("state,action,next", "action,state,next", "state,next,action")
-_SEPARATE = ("P0", "P1", "R0", "R1")
-_NUMERIC = (*_SEPARATE, "P", "R", "budget", "shares", "at_most")
+_MATRICES = ("P0", "P1", "R0", "R1", "P", "R")
+_NUMERIC = (*_MATRICES, "budget", "shares", "at_most")
 _LABELS = ("names", "states", "n_states")
+_SAVED_ORDER = "arm,state,next:arm,state"
+
+_Keys = tuple[tuple[str, ...], tuple[str, ...]]
 
 
-def read(path: Path, order: str | None) -> dict[str, Any]:
-    """The arguments of a `Bandit`."""
+def read(path: Path, order: str | None) -> Contents:
+    arrays = _arrays(path)
+    p_keys, r_keys = _keys(arrays)
+    p = [labelled(arrays[key], key, transitions=True) for key in p_keys]
+    r = [labelled(arrays[key], key, transitions=False) for key in r_keys]
+    # What `save` wrote needs no note on its axes, even with as many arms as states.
+    if order is None and "n_states" in arrays and [x.values.ndim for x in p + r] == [3, 3, 2, 2]:
+        order = _SAVED_ORDER
+    arranged = arrange(p, r, order, {}, in_file=True)
+    count, size = arranged.rewards.shape[:2]
+    limits.check_sizes([size], count)
+    for note in arranged.notes:
+        warn(f"{path}: {note}")
+    budget, at_most = _scalar(arrays, "budget"), _scalar(arrays, "at_most")
+    return Contents(
+        _arms(arranged, arrays),
+        budget,
+        shares=arrays["shares"].ravel() if "shares" in arrays else None,
+        at_most=None if at_most is None else bool(at_most),
+    )
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
     data = files.read_bytes(path)
+    is_mat = path.suffix.lower() == ".mat"
+    wanted = _NUMERIC if is_mat else (*_NUMERIC, *_LABELS)
     try:
         with warnings.catch_warnings(action="ignore"):
-            is_mat = path.suffix.lower() == ".mat"
-            arrays = matlab.variables(data, _NUMERIC) if is_mat else _npz(data)
+            arrays, unread = matlab.variables(data, wanted) if is_mat else _npz(data)
     except LipjaxError:
         raise
     except Exception as error:  # the libraries raise whatever their parsers do
         raise LipjaxError(f"not a readable {path.suffix} file ({error})") from None
+    headers.warn_ignored(path, "array", unread, wanted)
     for key, array in arrays.items():
-        if array.dtype.kind not in ("U" if key in ("names", "states") else "biuf"):
+        kinds = "U" if key in ("names", "states") else "biuf"
+        is_cells = key in _MATRICES and array.dtype == object
+        if array.dtype.kind not in kinds and not is_cells:
             raise LipjaxError(f"{key} holds values of the wrong kind ({array.dtype})")
-    separate, joint = set(_SEPARATE) <= arrays.keys(), {"P", "R"} <= arrays.keys()
-    if separate == joint:
-        raise LipjaxError(
-            f"expected either the arrays P0, P1, R0 and R1, or P and R. Of these it has "
-            f"{listing(key for key in _NUMERIC[:6] if key in arrays) or 'none'}"
-        )
-    p, r = _from_separate(arrays) if separate else _from_joint(arrays["P"], arrays["R"], order)
-    found: dict[str, Any] = {"arms": _arms(p, r, arrays)}
-    for key, kind in ("budget", float), ("at_most", bool):
-        if key in arrays:
-            if arrays[key].size != 1:
-                raise LipjaxError(f"{key} must be one value, not of shape {arrays[key].shape}")
-            found[key] = kind(arrays[key].item())
-    return found | ({"shares": arrays["shares"].ravel()} if "shares" in arrays else {})
+    return arrays
 
 
-def _npz(data: bytes) -> dict[str, np.ndarray]:
-    archive, arrays, npy = zipfile.ZipFile(io.BytesIO(data)), {}, np.lib.format
+def _keys(arrays: dict[str, np.ndarray]) -> _Keys:
+    """The arrays that hold the transitions, and those that hold the rewards."""
+    alike: list[_Keys] = [(("P0", "P1"), ("R0", "R1")), (("P",), ("R",))]
+    mixed: list[_Keys] = [(("P0", "P1"), ("R",)), (("P",), ("R0", "R1"))]
+    whole = [(p, r) for p, r in alike if set(p + r) <= arrays.keys()]
+    whole = whole or [(p, r) for p, r in mixed if set(p + r) <= arrays.keys()]
+    if len(whole) == 1:
+        return whole[0]
+    raise LipjaxError(
+        f"expected either the arrays P0, P1, R0 and R1, or P and R. Of these it has "
+        f"{listing(key for key in _MATRICES if key in arrays) or 'none'}"
+    )
+
+
+def _scalar(arrays: dict[str, np.ndarray], key: str) -> float | None:
+    if key not in arrays:
+        return None
+    if arrays[key].size != 1:
+        raise LipjaxError(f"{key} must be one value, not of shape {arrays[key].shape}")
+    return float(arrays[key].item())
+
+
+def _npz(data: bytes) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The arrays that we know, and the names of the others."""
+    archive, npy = zipfile.ZipFile(io.BytesIO(data)), np.lib.format
     limits.check_archive(archive)
+    arrays, unread = {}, []
     for entry in archive.infolist():
         if (key := entry.filename.removesuffix(".npy")) not in (*_NUMERIC, *_LABELS):
+            unread.append(key)
             continue
         with archive.open(entry) as file:
             first = npy.read_magic(file) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-                file
-            )
+            read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+            shape, _, dtype = read_header(file)
             if dtype.hasobject:
                 raise LipjaxError(f"{key} holds pickled objects, which are never loaded")
             limits.check(f"entries in {key}", math.prod(shape), limits.MAX_ENTRIES)
@@ -68,77 +108,15 @@ def _npz(data: bytes) -> dict[str, np.ndarray]:
                 raise LipjaxError(f"{key} is cut short")
             file.seek(0)
             arrays[key] = npy.read_array(file, allow_pickle=False)
-    return arrays
+    return arrays, unread
 
 
-def _from_separate(arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """[arm, state, action, next] and [arm, state, action]."""
-    shape = arrays["P0"].shape
-    if (
-        len(shape) not in (2, 3)
-        or shape[-1] != shape[-2]
-        or arrays["P1"].shape != shape
-        or 0 in shape
-    ):
-        raise LipjaxError(
-            f"P0 and P1 must both be [state, next] or [arm, state, next], "
-            f"not {shape} and {arrays['P1'].shape}"
-        )
-    count, size = math.prod(shape[:-2]), shape[-1]
-    limits.check_sizes([size], count)
-    rewards = []
-    for key in "R0", "R1":
-        given = arrays[key]
-        if given.shape not in ((size,), (1, size), (size, 1), (count, size)):
-            raise LipjaxError(f"{key} has shape {given.shape}, but P0 calls for {shape[:-1]}")
-        rewards.append(np.broadcast_to(given.reshape(-1, size), (count, size)))
-    matrices = [arrays[key].reshape(count, size, size) for key in ("P0", "P1")]
-    return np.stack(matrices, axis=2), np.stack(rewards, axis=2)
-
-
-def _from_joint(p: np.ndarray, r: np.ndarray, order: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The same. R's axes are told by its shape too, and with two states follow P's."""
-    if (
-        order is not None
-        and (order := ",".join(re.findall(r"[a-z]+", order.lower()))) not in ORDERS
-    ):
-        raise unknown("order of axes", order, map(repr, ORDERS))
-    fitting = {}
-    for candidate in (ORDERS if order is None else [order]) if p.ndim in (3, 4) and p.size else ():
-        axes = [1 + candidate.split(",").index(axis) for axis in ("state", "action", "next")]
-        turned = p.reshape(-1, *p.shape[-3:]).transpose(0, *axes)
-        if turned.shape[2] == 2 and turned.shape[1] == turned.shape[3]:
-            fitting[candidate] = turned
-    if not fitting:
-        raise LipjaxError(
-            f"P has shape {p.shape}, which is not [{order or '] or ['.join(ORDERS)}] with two "
-            f"actions, with or without a leading axis of arms"
-        )
-    if len(fitting) > 1:
-        raise LipjaxError(
-            f"with two states, P's shape {p.shape} does not show the order of its axes. Name it: "
-            f"--order {ORDERS[0]} (R is [state, action]) "
-            f"or --order {ORDERS[1]} (R is [action, state])"
-        )
-    ((order, p),) = fitting.items()
-    count, size = p.shape[:2]
-    limits.check_sizes([size], count)
-    if r.shape[:-2] not in ((), (count,)) or r.shape[-2:] not in ((size, 2), (2, size)):
-        raise LipjaxError(
-            f"R has shape {r.shape}, but P calls for {(size, 2)} or {(2, size)}"
-            + (f", with or without a leading axis of {count} arms" if count > 1 else "")
-        )
-    action_first = order == ORDERS[1] if size == 2 else r.shape[-2] == 2
-    return p, np.broadcast_to(r.mT if action_first else r, (count, size, 2))
-
-
-def _arms(p: np.ndarray, r: np.ndarray, arrays: dict[str, np.ndarray]) -> list[Arm]:
+def _arms(arranged: Arranged, arrays: dict[str, np.ndarray]) -> list[Arm]:
     """Types of different sizes are padded to the largest, and `n_states` gives their own."""
+    p, r = arranged.transitions, arranged.rewards
     count, size = r.shape[:2]
-    names, sizes = (
-        arrays.get("names", np.full(count, "arm")),
-        arrays.get("n_states", np.full(count, size)),
-    )
+    names = arrays.get("names", np.full(count, "arm"))
+    sizes = arrays.get("n_states", np.full(count, size))
     states = arrays.get("states", np.arange(size).astype(str))
     if names.shape != (count,) or states.shape not in ((size,), (count, size)):
         raise LipjaxError(f"names and states must label {count} arms of {size} states")
@@ -162,13 +140,23 @@ def encode(bandit: Bandit) -> bytes:
     sizes = np.diff(bandit.offsets)
     count, size = len(sizes), int(sizes.max())
     limits.check_sizes([size], count)
-    p, r = np.zeros((count, size, 2, size)), np.zeros((count, size, 2))
+    p = np.zeros((count, size, rows.N_ACTIONS, size))
+    r = np.zeros((count, size, rows.N_ACTIONS))
     for block in bandit.blocks:
         own = block.rewards.shape[1]
         p[block.types, :own, :, :own], r[block.types, :own] = block.transitions, block.rewards
-    arrays: dict[str, Any] = {"P0": p[:, :, 0], "P1": p[:, :, 1], "R0": r[..., 0], "R1": r[..., 1]}
-    arrays |= {"budget": bandit.budget, "at_most": bandit.at_most, "shares": bandit.shares}
-    arrays["states"] = [arm.states + ("",) * (size - arm.n_states) for arm in bandit.arms]
     file = io.BytesIO()
-    np.savez_compressed(file, names=[arm.name for arm in bandit.arms], n_states=sizes, **arrays)
+    np.savez_compressed(
+        file,
+        names=[arm.name for arm in bandit.arms],
+        n_states=sizes,
+        P0=p[:, :, 0],
+        P1=p[:, :, 1],
+        R0=r[..., 0],
+        R1=r[..., 1],
+        budget=bandit.budget,
+        at_most=bandit.at_most,
+        shares=bandit.shares,
+        states=[arm.states + ("",) * (size - arm.n_states) for arm in bandit.arms],
+    )
     return file.getvalue()

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -11,6 +12,12 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '’\u00a0\u202f]\d{3})+([.,]\d*)?")
 _OTHER = {".": ",", ",": "."}
+_WHOLE_FLOAT = re.compile(r"(-?\d+)[.,]0+", re.ASCII)
+
+# What a spreadsheet shows, and saves, where a formula failed.
+ERROR_VALUES = frozenset(
+    ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"]
+)
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
@@ -65,6 +72,17 @@ def _written(shown: str, text: str, marks: set[str]) -> float:
     if not _PLAIN.fullmatch(text := text.replace(",", ".")):
         raise ValueError(f"{shown!r} is not a number" if shown else "the cell is empty")
     return float(text)
+
+
+def canonical(label: str) -> str:
+    """Accents can be typed in two ways that look the same."""
+    return label if label.isascii() else unicodedata.normalize("NFC", label)
+
+
+def as_whole(label: str) -> str:
+    """The label 3 for 3.0, which is how a column of whole numbers is written once it had a gap."""
+    found = _WHOLE_FLOAT.fullmatch(label)
+    return found[1] if found else label
 
 
 def escape(label: str) -> str:

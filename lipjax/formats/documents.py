@@ -7,21 +7,25 @@ import tomllib
 from collections.abc import Collection
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from lipjax.bandit import Arm, Bandit
-from lipjax.errors import LipjaxError, unknown, within
-from lipjax.formats import cells, files, limits
+from lipjax.errors import LipjaxError, listing, unknown, within
+from lipjax.formats import cells, files, headers, limits
+from lipjax.formats.contents import Contents
+
+Json: TypeAlias = Any  # whatever a user's document holds, until it is checked
 
 _TOP = ("arms", "budget", "at_most", "name", "source")
 _MATRICES = ("P0", "P1", "R0", "R1")
 _ARM = (*_MATRICES, "name", "share", "states", "features", "capped", "source")
+_SLIP = 0.75  # difflib's likeness, from 0 to 1, at which a key is taken for a misspelling
 _NOT_STRUCTURE = re.compile(r'"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|[^\[\]{}"\'#]++|["\']')
 
 
-def parse(path: Path, encoding: str | None = None, toml: bool = False) -> Any:
+def parse(path: Path, encoding: str | None = None, toml: bool = False) -> Json:
     text = files.read_text(path, encoding)
     brackets = np.frombuffer(_NOT_STRUCTURE.sub("", text).encode(), np.uint8)
     depth = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1)).cumsum(dtype=np.int32)
@@ -36,7 +40,7 @@ def parse(path: Path, encoding: str | None = None, toml: bool = False) -> Any:
         raise LipjaxError(str(error)) from None
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     found = dict(pairs)
     if len(found) < len(pairs):
         keys = sorted(key for key, _ in pairs)
@@ -46,8 +50,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def read(path: Path, encoding: str | None) -> dict[str, Any]:
-    """The arguments of a `Bandit`."""
+def read(path: Path, encoding: str | None) -> Contents:
     document = _fields(parse(path, encoding, path.suffix.lower() == ".toml"), _TOP, ["arms"])
     if not isinstance(document["arms"], list) or not document["arms"]:
         raise LipjaxError("'arms' must be a list of at least one arm")
@@ -56,33 +59,35 @@ def read(path: Path, encoding: str | None) -> dict[str, Any]:
     for k, entry in enumerate(document["arms"]):
         with within(f"arms[{k}]"):
             entries.append(_fields(entry, _ARM, _MATRICES))
-    limits.check_sizes(len(e["P0"]) if isinstance(e["P0"], list) else 0 for e in entries)
-    found: dict[str, Any] = {key: document[key] for key in ("at_most", "name") if key in document}
-    if "budget" in document:
-        found["budget"] = _numeric(document["budget"], "budget")
+    limits.check_sizes([len(e["P0"]) if isinstance(e["P0"], list) else 0 for e in entries])
+    headers.warn_ignored(path, "key", (key for key in document if key not in _TOP), _TOP)
+    unread = (key for entry in entries for key in entry if key not in _ARM)
+    headers.warn_ignored(path, "arm key", unread, _ARM)
+    budget, shares = _numeric(document.get("budget"), "budget"), None
     if any(given := ["share" in entry for entry in entries]):
         if not all(given):
-            raise LipjaxError(f"arms[{given.index(False)}] has no share, but other arms have")
-        found["shares"] = _numeric([entry["share"] for entry in entries], "share")
-    return found | {
-        "arms": _all_alike(entries) or [_arm(k, e, len(entries)) for k, e in enumerate(entries)]
-    }
+            lacking = [f"arms[{k}]" for k, has in enumerate(given) if not has]
+            verb = "has" if len(lacking) == 1 else "have"
+            raise LipjaxError(f"{listing(lacking, 8)} {verb} no share, but other arms have")
+        shares = _numeric([entry["share"] for entry in entries], "share")
+    arms = _all_alike(entries) or [_arm(k, entry, len(entries)) for k, entry in enumerate(entries)]
+    return Contents(arms, budget, shares, document.get("at_most"), document.get("name"))
 
 
-def _fields(entry: Any, known: Collection[str], required: Collection[str]) -> dict[str, Any]:
+def _fields(entry: Json, known: Collection[str], required: Collection[str]) -> dict[str, Json]:
     """Unknown keys are ignored, unless they look like a slip for one that is missing."""
     if not isinstance(entry, dict):
         raise LipjaxError(f"expected an object with the keys {', '.join(required)}")
     for key in sorted(entry.keys() - set(known)):
         absent = [name.lower() for name in known if name not in entry]
-        if difflib.get_close_matches(key.lower(), absent, cutoff=0.75):
+        if difflib.get_close_matches(key.lower(), absent, cutoff=_SLIP):
             raise unknown("key", key, known)
     if missing := [key for key in required if key not in entry]:
         raise LipjaxError(f"the key {missing[0]!r} is missing")
     return {key: value for key, value in entry.items() if value is not None or key in required}
 
 
-def _numeric(value: Any, what: str) -> Any:
+def _numeric(value: Json, what: str) -> Json:
     """Numbers may be given as text, such as "1/3"."""
     if isinstance(value, list):
         return [x if type(x) is float else _numeric(x, what) for x in value]
@@ -92,7 +97,7 @@ def _numeric(value: Any, what: str) -> Any:
         raise LipjaxError(f"{what}: {error}") from None
 
 
-def _arm(k: int, entry: dict[str, Any], count: int) -> Arm:
+def _arm(k: int, entry: dict[str, Json], count: int) -> Arm:
     name = str(entry.get("name", "arm" if count == 1 else f"arm {k}"))
     if not isinstance(entry.get("states", []), list):
         raise LipjaxError(f"arm {name!r}: 'states' must be a list of labels")
@@ -101,7 +106,7 @@ def _arm(k: int, entry: dict[str, Any], count: int) -> Arm:
     return Arm.from_matrices(*matrices, name=name, **details)
 
 
-def _all_alike(entries: list[dict[str, Any]]) -> list[Arm] | None:
+def _all_alike(entries: list[dict[str, Json]]) -> list[Arm] | None:
     """A cohort of plain arms with the same states, checked in one batch. Otherwise None."""
     states = entries[0].get("states")
     if not isinstance(states, list | None) or any(
@@ -122,10 +127,13 @@ def encode(bandit: Bandit) -> bytes:
     """JSON, with one arm a line."""
     arms = []
     for arm, share in zip(bandit.arms, bandit.shares.tolist(), strict=True):
-        entry: dict[str, Any] = {"name": arm.name, "share": share, "states": arm.states}
+        entry: dict[str, Json] = {"name": arm.name, "share": share, "states": arm.states}
         entry |= {f"P{u}": arm.transitions[:, u].tolist() for u in (0, 1)}
         entry |= {f"R{u}": arm.rewards[:, u].tolist() for u in (0, 1)}
-        entry |= {} if arm.features is None else {"features": arm.features.tolist()}
-        arms.append(json.dumps(entry | ({"capped": True} if arm.capped else {})))
+        if arm.features is not None:
+            entry["features"] = arm.features.tolist()
+        if arm.capped:
+            entry["capped"] = True
+        arms.append(json.dumps(entry))
     head = json.dumps({"name": bandit.name, "budget": bandit.budget, "at_most": bandit.at_most})
     return (head[:-1] + ', "arms": [\n ' + ",\n ".join(arms) + "\n]}\n").encode()

@@ -5,6 +5,7 @@ import os
 import re
 import stat
 import uuid
+from collections import deque
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 class WriteError(LipjaxError):
@@ -42,8 +44,25 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Decoded by its byte-order mark, else `encoding`, else as UTF-8, UTF-16 or Windows-1252."""
+    return _decoded(read_bytes(path), path, encoding)
+
+
+def read_utf8(path: Path, encoding: str | None = None) -> bytes:
+    """The same text as UTF-8. A large file that is UTF-8 already is never held a second time."""
     data = read_bytes(path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if encoding is None and b"\0" not in data[:200] and not data.startswith(_ARCHIVES):
+        with suppress(UnicodeError):
+            if not data.isascii():
+                pieces = (data[at : at + 2**20] for at in range(0, len(data), 2**20))
+                deque(codecs.iterdecode(pieces, "utf-8"), maxlen=0)
+            while data.startswith(codecs.BOM_UTF8):
+                data = data[len(codecs.BOM_UTF8) :]
+            return data.rstrip(b"\x1a\x00")
+    return _decoded(data, path, encoding).encode("utf-8", "replace")
+
+
+def _decoded(data: bytes, path: Path, encoding: str | None) -> str:
+    if data.startswith(_ARCHIVES):
         raise LipjaxError("this is a workbook or an archive, not text. Save it as .xlsx or .csv")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None and data[:200].count(0) > len(data[:200]) // 4:

@@ -1,8 +1,11 @@
 """How large a model file may be. Each limit is checked before the memory it guards is taken."""
 
 import zipfile
-from collections.abc import Iterable
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lipjax import rows
 from lipjax.errors import LipjaxError
 
 MAX_FILE_BYTES = 2**29
@@ -18,12 +21,12 @@ def check(what: str, amount: int, limit: int) -> None:
         raise LipjaxError(f"{amount:,} {what} is past the limit of {limit:,}")
 
 
-def check_sizes(sizes: Iterable[int], repeats: int = 1) -> None:
+def check_sizes(sizes: ArrayLike, repeats: int = 1) -> None:
     """For types with these numbers of states, each `repeats` times."""
-    sizes = [int(size) for size in sizes]
-    check("arm types", len(sizes) * repeats, MAX_TYPES)
-    check("states in one type", max(sizes, default=0), MAX_STATES)
-    check("transition probabilities", 2 * repeats * sum(size**2 for size in sizes), MAX_ENTRIES)
+    counts = np.asarray(sizes, np.int64)
+    check("arm types", len(counts) * repeats, MAX_TYPES)
+    check("states in one type", int(counts.max(initial=0)), MAX_STATES)
+    check("transition probabilities", rows.N_ACTIONS * repeats * int(counts @ counts), MAX_ENTRIES)
 
 
 def check_archive(archive: zipfile.ZipFile) -> None:

@@ -12,49 +12,72 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.io import loadmat
 
 from lipjax.errors import LipjaxError
 from lipjax.formats import limits
 
-_MATRIX, _COMPRESSED, _SPARSE, _COMPLEX = 14, 15, 5, 0x800
+_MATRIX, _COMPRESSED = 14, 15  # kinds of element
+_CELL, _SPARSE, _LAST_NUMERIC = 1, 5, 15  # classes of matrix
+_COMPLEX = 0x800
+_CELL_DEPTH = 2  # a cell for each arm, and in it one for each action
 _NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
 
 
-def variables(data: bytes, wanted: Collection[str]) -> dict[str, np.ndarray]:
+def variables(data: bytes, wanted: Collection[str]) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The wanted variables, dense, and the names of the others. Cell arrays hold objects."""
+    from scipy.io import loadmat
+
     order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[124:128])
     if order is None:
         raise LipjaxError("not a MATLAB file of version 5 to 7. Save it with save(..., '-v7')")
     elements = list(_elements(memoryview(data)[128:], order, padded=False))
     expanded = 0
-    for kind, body in elements:
+    for body in (body for kind, body in elements if kind == _COMPRESSED):
         stream = zlib.decompressobj()
-        for begin in range(0, len(body) * (kind == _COMPRESSED), 2**14):
+        for begin in range(0, len(body), 2**14):
             expanded += len(stream.decompress(body[begin : begin + 2**14]))
             limits.check("bytes or more after decompression", expanded, limits.MAX_EXPANDED_BYTES)
-    found = {}
+    found, unread = {}, []
     for kind, body in elements:
         if kind == _COMPRESSED:
             kind, body = next(_elements(memoryview(zlib.decompress(body)), order))
-        (_, flags), (_, shape), (_, name), *parts = _elements(body, order)
-        if kind != _MATRIX or (key := bytes(name).decode("latin-1")) not in wanted:
+        _, _, (_, name), *_ = _elements(body, order)
+        key = bytes(name).decode("latin-1")
+        if kind != _MATRIX or key not in wanted:
+            unread.append(key)
             continue
-        bits = struct.unpack_from(order + "I", flags)[0]
-        plain = _SPARSE <= bits & 0xFF <= 15 and not bits & _COMPLEX and len(flags) == 8
-        expected = 3 if bits & 0xFF == _SPARSE else 1
-        if not plain or len(parts) != expected or any(t not in _NUMBER_TYPES for t, _ in parts):
-            raise LipjaxError(
-                f"{key} must be an array of real numbers, not cells, text or a struct"
-            )
-        size = math.prod(np.frombuffer(shape, order + "u4").tolist())
-        limits.check(f"entries in {key}", size, limits.MAX_ENTRIES)
+        entries = _checked_entries(body, order, key, _CELL_DEPTH)
+        limits.check(f"entries in {key}", entries, limits.MAX_ENTRIES)
         alone = data[:128] + struct.pack(order + "II", _MATRIX, len(body)) + body
-        value = loadmat(io.BytesIO(alone))[key]
-        if sparse.issparse(value):
-            value.check_format(full_check=True)
-            value = value.toarray()
-        found[key] = value
-    return found
+        found[key] = _dense(loadmat(io.BytesIO(alone))[key])
+    return found, unread
+
+
+def _checked_entries(body: memoryview, order: str, key: str, depth: int) -> int:
+    """The numbers in a matrix, or in all of its cells, once its tags are known to be sound."""
+    (_, flags), (_, shape), _, *parts = _elements(body, order)
+    bits = struct.unpack_from(order + "I", flags)[0]
+    kind, sound = bits & 0xFF, len(flags) == 8 and not bits & _COMPLEX
+    size = math.prod(np.frombuffer(shape, order + "u4").tolist())
+    tags = {tag for tag, _ in parts}
+    if sound and kind == _CELL and depth and len(parts) == size and tags == {_MATRIX}:
+        return sum(_checked_entries(part, order, key, depth - 1) for _, part in parts)
+    numeric = _SPARSE <= kind <= _LAST_NUMERIC and tags <= _NUMBER_TYPES
+    if sound and numeric and len(parts) == (3 if kind == _SPARSE else 1):
+        return size
+    raise LipjaxError(
+        f"{key} must be an array of real numbers or a cell array of those, not text or a struct"
+    )
+
+
+def _dense(value: np.ndarray | sparse.csc_array) -> np.ndarray:
+    if not isinstance(value, np.ndarray):
+        value.check_format(full_check=True)
+        return np.asarray(value.toarray())
+    if value.dtype == object:
+        for place in np.ndindex(value.shape):
+            value[place] = _dense(value[place])
+    return value
 
 
 def _elements(

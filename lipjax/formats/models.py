@@ -2,63 +2,82 @@
 
 import inspect
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
+
+import pandas as pd
 
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, listing, unknown, within
 from lipjax.formats import arrays, documents, files, tables, transitions
+from lipjax.formats.contents import Contents
 from lipjax.models import BUILT_IN
+
+Built = TypeVar("Built")
 
 _DOCUMENTS, _ARRAYS = (".json", ".toml"), (".npz", ".mat")
 _ENCODERS = {".json": documents.encode, ".npz": arrays.encode, ".csv": transitions.encode}
 
 
 def load(
-    source: str | os.PathLike[str],
+    source: str | os.PathLike[str] | pd.DataFrame,
     budget: float | None = None,
     *,
     at_most: bool | None = None,
     order: str | None = None,
     encoding: str | None = None,
-    **parameters: Any,
+    **parameters: object,
 ) -> Bandit:
-    """A built-in model by name, with its `parameters`, or a model from a file.
+    """A built-in model by name, with its `parameters`, or a model from a file or a DataFrame.
 
-    `budget` and `at_most` override the model's own. `order` names the axes of an array P where its
-    shape cannot, and `encoding` names a text file's code page.
+    `budget` and `at_most` override the model's own. `order` names the axes of a file's arrays where
+    their shapes cannot, and `encoding` names a text file's code page.
     """
-    given = {k: v for k, v in {"budget": budget, "at_most": at_most}.items() if v is not None}
     if isinstance(source, str) and source in BUILT_IN:
+        given = {k: v for k, v in {"budget": budget, "at_most": at_most}.items() if v is not None}
         own = {} if budget is None else {"budget": budget}
         return call_with(BUILT_IN[source], source, parameters | own).replace(**given)
-    if not isinstance(source, str | os.PathLike):
-        raise LipjaxError(f"a model is a name or a path, not {type(source).__name__}")
-    path = Path(source)
-    suffix = path.suffix.lower()
-    if not suffix and not os.path.exists(path):
-        raise unknown("model", str(source), BUILT_IN)
-    with within(path):
+    if isinstance(source, pd.DataFrame):
+        place, name = "the DataFrame", "bandit"
+    elif isinstance(source, str | os.PathLike):
+        source = Path(source)
+        if not source.suffix and not os.path.exists(source):
+            raise unknown("model", str(source), BUILT_IN)
+        place, name = str(source), source.stem
+    else:
+        raise LipjaxError(f"a model is a name, a path or a DataFrame, not {type(source).__name__}")
+    with within(place):
         if parameters:
             raise LipjaxError(f"only built-in models take parameters such as {min(parameters)!r}")
-        if suffix in _DOCUMENTS:
-            found = documents.read(path, encoding)
-        elif suffix in _ARRAYS:
-            found = arrays.read(path, order)
-        elif suffix in tables.SUFFIXES:
-            found = transitions.read(path, encoding)
-        else:
-            known = listing([*_DOCUMENTS, *_ARRAYS, *tables.SUFFIXES])
-            raise LipjaxError(f"a model file's name must end in one of {known}")
-        if "budget" not in found | given:
+        found = _contents(source, order, encoding)
+        budget = found.budget if budget is None else budget
+        at_most = found.at_most if at_most is None else at_most
+        if budget is None:
             raise LipjaxError(
                 "it gives no budget. Set the share of active arms, as in --budget 0.3"
             )
-        arguments: dict[str, Any] = {"name": path.stem, **found, **given}
-        return Bandit(**arguments)
+        return Bandit(
+            found.arms,
+            budget,
+            shares=found.shares,
+            at_most=False if at_most is None else at_most,
+            name=name if found.name is None else found.name,
+        )
 
 
-def call_with(function: Any, name: str, parameters: dict[str, Any]) -> Any:
+def _contents(source: Path | pd.DataFrame, order: str | None, encoding: str | None) -> Contents:
+    if isinstance(source, pd.DataFrame) or source.suffix.lower() in tables.SUFFIXES:
+        return transitions.read(source, encoding)
+    if source.suffix.lower() in _DOCUMENTS:
+        return documents.read(source, encoding)
+    if source.suffix.lower() in _ARRAYS:
+        return arrays.read(source, order)
+    known = listing([*_DOCUMENTS, *_ARRAYS, *tables.SUFFIXES])
+    raise LipjaxError(f"a model file's name must end in one of {known}")
+
+
+def call_with(function: Callable[..., Built], name: str, parameters: Mapping[str, object]) -> Built:
     """Call a model's function with a user's parameters."""
     known = inspect.signature(function).parameters
     for key in parameters.keys() - known.keys():

@@ -1,64 +1,90 @@
 """Models as tables, one transition a row: type, state, action, next_state, probability, reward."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lipjax import rows
 from lipjax.bandit import Arm, Bandit
 from lipjax.checks import ACTIONS, RowError
-from lipjax.errors import LipjaxError, warn
-from lipjax.formats import cells, limits, tables
-from lipjax.formats.tables import Column, Table
+from lipjax.errors import LipjaxError, listing, warn
+from lipjax.formats import cells, limits, spellings, tables
+from lipjax.formats.columns import Column, Table
+from lipjax.formats.contents import Contents
 
 _REQUIRED = ("state", "action", "next_state", "reward")
+_OPTIONAL = ("type", "probability", "count", "share", "budget", "at_most")
 _NUMERIC = ("probability", "count", "reward", "share", "budget")
-_ACTIONS = {"passive": 0, "0": 0, "0.0": 0, "0,0": 0, "active": 1, "1": 1, "1.0": 1, "1,0": 1}
+_ACTIONS = {
+    **dict.fromkeys(["passive", "0", "0.0", "0,0", "false"], 0),
+    **dict.fromkeys(["active", "1", "1.0", "1,0", "true"], 1),
+}
+_LARGEST = {"probability": 1.0001, "count": 1e300}  # 1 but for rounding, and what can be summed
 
 
-def read(path: Path, encoding: str | None) -> dict[str, Any]:
-    """The arguments of a `Bandit`."""
-    optional = "type", "probability", "count", "share", "budget", "at_most"
-    table = tables.read(path, _REQUIRED, optional, encoding)
-    for name in optional:
-        if name in table.columns and table.columns[name].texts == [""]:
+class _Entries(NamedTuple):
+    """A table's rows, with its (type, state) pairs numbered as flat states."""
+
+    types: Column
+    targets: Column
+    labels: np.ndarray  # [flat state]
+    sizes: np.ndarray  # [type]
+    flat: np.ndarray  # [table row]
+    action: np.ndarray  # [table row]
+    target: np.ndarray  # [table row]: the next flat state, or −1 if it has no rows of its own
+
+    def pair(self, k: int, state: str, u: int) -> str:
+        return f"state {state!r} of type {self.types.texts[k]!r}, {ACTIONS[u]} action"
+
+
+def read(source: Path | pd.DataFrame, encoding: str | None) -> Contents:
+    table = tables.read(source, _REQUIRED, _OPTIONAL, encoding, _NUMERIC)
+    for name in _OPTIONAL:
+        if name in table.columns and table.is_empty(name):
             del table.columns[name]
     if {"probability", "count"} <= table.columns.keys():
-        warn(f"{path} has both probabilities and counts. The counts were ignored")
+        place = source if isinstance(source, Path) else "the DataFrame"
+        warn(f"{place} has both probabilities and counts. The counts were ignored")
         del table.columns["count"]
     values = table.numbers(_NUMERIC)
     kind = "count" if "count" in values else "probability"
     if kind not in values:
-        raise LipjaxError("the table needs a column 'probability', or else 'count'")
-    weight, reward = values[kind], np.where(values[kind] == 0, 0, values["reward"])
+        raise LipjaxError(
+            "the table needs a column 'probability', or else 'count'. If each row is one "
+            "observation, use `lipjax estimate`"
+        )
+    weight = values[kind]
+    reward = np.where(weight == 0, 0, values["reward"])
+    hint = ". Write 35% or 0.35, not 35" if kind == "probability" else ""
     for bad, problem in (
         (np.isnan(weight), f"the {kind} is empty"),
         (weight < 0, f"the {kind} is negative"),
-        (weight > (1.0001 if kind == "probability" else 1e300), f"the {kind} is too large"),
+        (weight > _LARGEST[kind], f"the {kind} is too large{hint}"),
         (np.isnan(reward), "the reward is empty. Write 0 if there is none"),
     ):
         if bad.any():
-            hint = ". Write 35% or 0.35, not 35" if "large" in problem and kind != "count" else ""
-            raise table.fail(bad.argmax(), problem + hint)
+            raise table.fail_all(bad, problem)
     one_type = Column(np.zeros(len(weight), int), ["arm"])
     types = table.labels("type") if "type" in table.columns else one_type
-    found: dict[str, Any] = {"arms": _arms(table, types, weight, reward, kind == "count")}
+    found = Contents(_arms(table, _entries(table, types), weight, reward, kind == "count"))
     if "share" in values:
-        found["shares"] = _one_each(table, types, values["share"], "share")
+        found = found._replace(shares=_one_each(table, types, values["share"], "share"))
     if "budget" in values:
-        found["budget"] = _one_each(table, one_type, values["budget"], "budget")[0]
+        found = found._replace(budget=_one_each(table, one_type, values["budget"], "budget")[0])
     if "at_most" in table.columns:
         words = _translated(table, "at_most", {"true": 1, "false": 0, "": np.nan}, "true or false")
-        found["at_most"] = bool(_one_each(table, one_type, words, "at_most")[0])
+        found = found._replace(at_most=bool(_one_each(table, one_type, words, "at_most")[0]))
     return found
 
 
-def _translated(table: Table, name: str, words: dict[str, Any], choices: str) -> np.ndarray:
+def _translated(table: Table, name: str, words: Mapping[str, float], choices: str) -> np.ndarray:
     column = table.columns[name]
     for code, text in enumerate(column.texts):
         if text.lower() not in words:
-            raise table.fail(table.first_row(name, code), f"{name} is {text!r}, not {choices}")
+            raise table.fail_all(column.codes == code, f"{name} is {text!r}, not {choices}")
     return np.array([words[text.lower()] for text in column.texts])[column.codes]
 
 
@@ -71,84 +97,139 @@ def _one_each(table: Table, groups: Column, values: np.ndarray, name: str) -> np
     if (other := given[values[given] != agreed[groups.codes[given]]]).size:
         before = agreed[groups.codes[other[0]]]
         raise table.fail(other[0], f"the {name} is {values[other[0]]:g}, but was {before:g} above")
-    if np.isnan(agreed).any():
-        raise table.fail(np.isnan(agreed)[groups.codes].argmax(), f"this type has no {name}")
+    if (lacking := np.isnan(agreed)).any():
+        problem = f"this type has no {name}"
+        if lacking.sum() > 1:
+            names = listing((repr(groups.texts[k]) for k in np.flatnonzero(lacking)), 8)
+            problem += f". {lacking.sum():,} types have none: {names}"
+        raise table.fail(lacking[groups.codes].argmax(), problem)
     return agreed
 
 
-def _arms(
-    table: Table, types: Column, weight: np.ndarray, reward: np.ndarray, counted: bool
-) -> list[Arm]:
+def _entries(table: Table, types: Column) -> _Entries:
+    """Flat states run type by type, and within a type in order of first appearance."""
     states, targets = table.labels("state"), table.labels("next_state")
     action = _translated(table, "action", _ACTIONS, "0, 1, passive or active")
-    # Number the (type, state) pairs type by type, each type's in order of first appearance.
-    base, kind = len(states.texts) + 1, types.codes.astype(np.int64)
-    pairs = pd.unique(kind * base + states.codes)
-    pairs = pd.Index(pairs[np.argsort(pairs // base, kind="stable")])
-    sizes = np.bincount(pairs // base)
+    states, targets = spellings.unified(types.codes, states, action, targets)
+    # A pair's key is type·base + state, with one spare code for labels that are no state.
+    base = len(states.texts) + 1
+    start = types.codes.astype(np.int64) * base
+    keys = pd.unique(start + states.codes)
+    keys = pd.Index(keys[np.argsort(keys // base, kind="stable")])
+    sizes = np.bincount(keys // base)
     limits.check_sizes(sizes)
-    offsets, labels = sizes.cumsum() - sizes, np.array(states.texts, object)[pairs % base]
-    as_state = pd.Index(states.texts, dtype=object).get_indexer(targets.texts)[targets.codes] % base
-    flat, target = (pairs.get_indexer(kind * base + x) for x in (states.codes, as_state))
-    row = 2 * flat + action
+    as_state = pd.Index(states.texts, dtype=object).get_indexer(targets.texts) % base
+    flat = keys.get_indexer(start + states.codes)
+    target = keys.get_indexer(start + as_state[targets.codes])
+    labels = np.array(states.texts, object)[keys % base]
+    return _Entries(types, targets, labels, sizes, flat, action, target)
 
-    def pair(at: int, u: int) -> str:
-        return f"state {labels[flat[at]]!r} of type {types.texts[kind[at]]!r}, {ACTIONS[u]} action"
 
-    if (unseen := (target < 0) & (weight > 0)).any():
-        at = unseen.argmax()
-        raise table.fail(
-            at,
-            f"the next state {targets.texts[targets.codes[at]]!r} of type "
-            f"{types.texts[kind[at]]!r} has no rows of its own: neither action was observed there",
+def _check_repeats(table: Table, entries: _Entries, row: np.ndarray) -> None:
+    targets = entries.targets
+    keys = row * len(targets.texts) + targets.codes
+    if np.diff(np.sort(keys)).all():
+        return
+    repeated = pd.Index(keys).duplicated()
+    at = repeated.argmax()
+    pair = entries.pair(
+        entries.types.codes[at], entries.labels[entries.flat[at]], entries.action[at]
+    )
+    earlier = f"{table.unit} {table.lines[(keys == keys[at]).argmax()]}"
+    what = f"{pair}, to {targets.texts[targets.codes[at]]!r}"
+    raise table.fail_all(repeated, f"duplicated transition: {what}, is also on {earlier}")
+
+
+def _check_observed(
+    table: Table, entries: _Entries, weight: np.ndarray, totals: np.ndarray, counted: bool
+) -> None:
+    """Every state needs rows under both actions, including one that is only ever reached."""
+    kinds, targets = entries.types.codes, entries.targets
+    reached = np.flatnonzero((entries.target < 0) & (weight > 0))
+    empty = np.argwhere(totals.reshape(-1, rows.N_ACTIONS) == 0).tolist()
+    if not len(reached) and not empty:
+        return
+    strangers = dict.fromkeys((kinds[at], targets.texts[targets.codes[at]]) for at in reached)
+    type_of = np.repeat(np.arange(len(entries.sizes)), entries.sizes)
+    pairs = [(k, state, u) for k, state in strangers for u in range(rows.N_ACTIONS)]
+    pairs += [(type_of[x], entries.labels[x], u) for x, u in empty]
+    if len(reached):
+        at, (k, state, _) = reached[0], pairs[0]
+        problem = (
+            f"the next state {state!r} of type {entries.types.texts[k]!r} has no rows of its own: "
+            f"neither action was observed there"
         )
-    entry = pd.Index(row * len(targets.texts) + targets.codes)
-    if entry.has_duplicates:
-        at = entry.duplicated().argmax()
-        earlier = table.lines[(entry == entry[at]).argmax()]
-        what = f"{pair(at, action[at])}, to {targets.texts[targets.codes[at]]!r}"
-        raise table.fail(at, f"duplicated transition: {what}, is also on {table.unit} {earlier}")
-    totals = np.bincount(row, weight, 2 * len(pairs))
-    if (totals == 0).any():
-        x, u = divmod(int((totals == 0).argmax()), 2)
+    else:
+        at = (entries.flat == empty[0][0]).argmax()
         cause = "was never observed" if counted else "has no transitions"
-        raise table.fail(at := int((flat == x).argmax()), f"{pair(at, u)}, {cause}")
+        problem = f"{entries.pair(*pairs[0])}, {cause}"
+    shown = listing((f"({entries.types.texts[k]}, {x}, {ACTIONS[u]})" for k, x, u in pairs), 8)
+    amount = "1 pair of state and action is" if len(pairs) == 1 else f"{len(pairs):,} pairs are"
+    problem += f". In all, {amount} unseen, as (type, state, action): {shown}"
+    raise table.fail(at, f"{problem}. `lipjax estimate` can fill in what a log never showed")
+
+
+def _arms(
+    table: Table, entries: _Entries, weight: np.ndarray, reward: np.ndarray, counted: bool
+) -> list[Arm]:
+    kinds, sizes = entries.types.codes, entries.sizes
+    row = rows.of(entries.flat, entries.action)
+    totals = np.bincount(row, weight, rows.count(len(entries.labels)))
+    _check_repeats(table, entries, row)
+    _check_observed(table, entries, weight, totals, counted)
     # Averaging around one of the row's own rewards keeps a constant reward exact.
-    used, rewards = np.flatnonzero(weight > 0), np.zeros(len(totals))
+    used, rewards = weight > 0, np.zeros(len(totals))
     rewards[row[used]] = reward[used]
     with np.errstate(all="ignore"):
         rewards += np.bincount(row, weight / totals[row] * (reward - rewards[row]), len(totals))
     probability = weight / totals[row] if counted else weight
 
-    begins = (2 * sizes**2).cumsum() - 2 * sizes**2
-    dense = np.zeros(begins[-1] + 2 * sizes[-1] ** 2)
-    position = begins[kind] + (row - 2 * offsets[kind]) * sizes[kind] + target - offsets[kind]
+    # All types' matrices lie end to end in one array.
+    offsets, lengths = sizes.cumsum() - sizes, rows.N_ACTIONS * sizes**2
+    begins = lengths.cumsum() - lengths
+    local_row = rows.of(entries.flat - offsets[kinds], entries.action)
+    position = begins[kinds] + local_row * sizes[kinds] + entries.target - offsets[kinds]
+    dense = np.zeros(lengths.sum())
     dense[position[used]] = probability[used]
+
+    arms = np.empty(len(sizes), object)
+    names = np.array(entries.types.texts, object)
+    for states, members in _by_labels(entries.labels, offsets, sizes).items():
+        size = len(states)
+        p = dense[begins[members, None] + np.arange(lengths[members[0]])]
+        p = p.reshape(-1, size, rows.N_ACTIONS, size)
+        r = rewards.reshape(-1, rows.N_ACTIONS)[offsets[members, None] + np.arange(size)]
+        try:
+            batch = Arm.batch(p, r, names=names[members].tolist(), states=states)
+        except RowError as error:
+            j, x, u = error.place
+            raise table.fail((row == rows.of(offsets[members[j]] + x, u)).argmax(), error) from None
+        arms[members] = np.fromiter(batch, object)
+    return list(arms)
+
+
+def _by_labels(
+    labels: np.ndarray, offsets: np.ndarray, sizes: np.ndarray
+) -> dict[tuple[str, ...], np.ndarray]:
+    """The types that have each list of states, and so can be checked in one batch."""
+    first = labels[: sizes[0]]
+    if (sizes == sizes[0]).all() and (labels.reshape(len(sizes), -1) == first).all():
+        return {tuple(first): np.arange(len(sizes))}
     groups: dict[tuple[str, ...], list[int]] = {}
     for k, (begin, size) in enumerate(zip(offsets.tolist(), sizes.tolist(), strict=True)):
         groups.setdefault(tuple(labels[begin : begin + size]), []).append(k)
-    arms: dict[int, Arm] = {}
-    for own, members in groups.items():
-        size, names = len(own), [types.texts[k] for k in members]
-        p = dense[begins[members, None] + np.arange(2 * size**2)].reshape(-1, size, 2, size)
-        r = rewards.reshape(-1, 2)[offsets[members, None] + np.arange(size)]
-        try:
-            arms.update(zip(members, Arm.batch(p, r, names=names, states=own), strict=True))
-        except RowError as error:
-            j, x, u = error.place
-            raise table.fail((row == 2 * (offsets[members[j]] + x) + u).argmax(), error) from None
-    return [arms[k] for k in range(len(sizes))]
+    return {states: np.array(members) for states, members in groups.items()}
 
 
 def encode(bandit: Bandit) -> bytes:
-    rows = []
+    lines = []
+    rule = bandit.budget, str(bandit.at_most).lower()
     for arm, share in zip(bandit.arms, bandit.shares.tolist(), strict=True):
         for label in arm.name, *arm.states:
-            if not label or label != tables.canonical(label.strip()):
+            if not label or label != cells.canonical(label.strip()) or label in cells.ERROR_VALUES:
                 raise LipjaxError(f"a table cannot keep the label {label!r} as it is. Use JSON")
         for x, u, y in np.argwhere(arm.transitions).tolist():
             numbers = float(arm.transitions[x, u, y]), float(arm.rewards[x, u]), share
-            rule = bandit.budget, str(bandit.at_most).lower()
-            rows.append((arm.name, arm.states[x], u, arm.states[y], *numbers, *rule))
+            lines.append((arm.name, arm.states[x], u, arm.states[y], *numbers, *rule))
     header = "type state action next_state probability reward share budget at_most"
-    return cells.to_csv(header.split(), rows)
+    return cells.to_csv(header.split(), lines)

@@ -52,6 +52,7 @@ def test_saved_models_load_back_equal(tmp_path, suffix):
         assert lj.load(tmp_path / f"m{suffix}") == bandit
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as")
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.parametrize("count", [None, 2, 3])
@@ -121,6 +122,16 @@ def test_bad_documents(tmp_path, text, message):
     (tmp_path / "m.json").write_text(text)
     with pytest.raises(lj.LipjaxError, match=f"m.json.*{message}"):
         lj.load(tmp_path / "m.json")
+
+
+@pytest.mark.parametrize("key", ["horizon", "discount", "initial", "cost", "weight"])
+def test_a_meaningful_key_is_not_ignored_in_silence(tmp_path, key):
+    document = json.loads((plain.ROOT / "examples/machine.json").read_text())
+    (document if key in ("horizon", "discount") else document["arms"][0])[key] = 1
+    (tmp_path / "m.json").write_text(json.dumps(document | {"author": "x"}))
+    with pytest.warns(lj.LipjaxWarning, match=f"m.json: the .*key '{key}' was ignored") as caught:
+        assert lj.load(tmp_path / "m.json") == lj.load(plain.ROOT / "examples/machine.json")
+    assert len(caught) == 1
 
 
 def test_limits_hold_before_anything_is_allocated(tmp_path, monkeypatch):

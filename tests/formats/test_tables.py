@@ -1,5 +1,10 @@
+import io
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 import lipjax as lj
@@ -144,3 +149,91 @@ def test_errors_name_the_file_the_line_and_the_cause(load, text, message):
 )
 def test_numbers(text, marks, value):
     assert cells.number(text, set(marks)) == value
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "header", ["from,action,to,prob,reward", "From State,Action,Next,Prob,Reward"]
+)
+def test_other_headers(load, header):
+    assert is_expected(load(f"{header}\n{BODY}"))
+
+
+def test_a_column_of_arms_gives_the_types(load):
+    body = "".join(f"{arm},{line}\n" for arm in "ab" for line in BODY.splitlines())
+    assert [arm.name for arm in load(f"arm,{HEADER}\n{body}").arms] == ["a", "b"]
+
+
+@pytest.mark.parametrize("name", ["cost", "weight", "Action cost (USD)"])
+def test_a_meaningful_column_is_not_ignored_in_silence(load, name):
+    text = f"{HEADER},{name},notes\n" + BODY.replace("\n", ",1,x\n")
+    with pytest.warns(lj.LipjaxWarning, match=f"the column '{re.escape(name)}' was ignored"):
+        assert is_expected(load(text))
+
+
+def test_a_missing_header_shows_what_was_there(load):
+    with pytest.raises(lj.LipjaxError, match=r"Missing: state, next_state.*line 2, with 's', 'act"):
+        load("A title\ns,action,s2,p,reward\n" + BODY)
+
+
+def test_a_data_frame_is_read_as_its_csv(load):
+    frame = pd.read_csv(io.StringIO(CLEAN)).rename(columns={"state": "From"})
+    for given in frame, frame.set_index(["From", "action"]), frame.reindex(range(-1, 8)):
+        assert lj.load(given, 0.3) == load(CLEAN)
+    frame.loc[3, "reward"] = np.nan
+    with pytest.raises(lj.LipjaxError, match="the DataFrame, row 3: the reward is empty"):
+        lj.load(frame, 0.3)
+
+
+def test_whole_numbers_written_as_floats(load):
+    def states(*lines):
+        header = "type,state,action,next_state,count,reward\n"
+        return [arm.states for arm in load(header + "".join(f"{x},1,0\n" for x in lines)).arms]
+
+    assert states("a,0,0,1.0", "a,0,1,0.0", "a,1,0,0.0", "a,1.0,1,1") == [("0", "1")]
+    assert states("a,0,0,0.0", "a,0,1,0", "a,0.0,0,0", "a,0.0,1,0") == [("0", "0.0")]
+    assert states("a,0,0,0", "a,0,1,0", "b,0.0,0,0.0", "b,0.0,1,0.0") == [("0",), ("0.0",)]
+
+
+def test_unseen_pairs_are_counted_and_listed(load):
+    text = "state,action,next_state,count,reward\n0,0,1,4,1\n1,0,2,3,0\n"
+    message = r"4 pairs are unseen.*\(arm, 2, passive\).*\(arm, 1, active\).*lipjax estimate"
+    with pytest.raises(lj.LipjaxError, match=message):
+        load(text)
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for title, text in sheets.items():
+        sheet = book.create_sheet(title)
+        for line in text.splitlines():
+            sheet.append(line.split(","))
+    return book
+
+
+def test_a_hidden_sheet_is_not_a_second_table(tmp_path):
+    book = workbook(old=CLEAN.replace("1.5", "9"), new=CLEAN)
+    book.save(tmp_path / "m.xlsx")
+    with pytest.raises(lj.LipjaxError, match="the sheets old, new each hold a table"):
+        lj.load(tmp_path / "m.xlsx", 0.3)
+    book["old"].sheet_state = "hidden"
+    book.save(tmp_path / "m.xlsx")
+    assert is_expected(lj.load(tmp_path / "m.xlsx", 0.3))
+
+
+@pytest.mark.parametrize(
+    ("stored", "calculated"), [("", False), ("0", False), ("", True), ("0", True)]
+)
+def test_formulas_count_only_once_calculated(tmp_path, stored, calculated):
+    book = workbook(model=CLEAN)
+    book["model"]["E2"], book["model"]["G3"] = "=1-1", "=SUM(D:D)"
+    book.save(written := io.BytesIO())
+    with zipfile.ZipFile(written) as old, zipfile.ZipFile(tmp_path / "m.xlsx", "w") as new:
+        for name in old.namelist():
+            part = re.sub(r"<v ?/>|<v></v>", f"<v>{stored}</v>", old.read(name).decode())
+            new.writestr(name, part.replace('fullCalcOnLoad="1"', "") if calculated else part)
+    if stored and calculated:
+        assert is_expected(lj.load(tmp_path / "m.xlsx", 0.3))
+    else:
+        with pytest.raises(lj.LipjaxError, match=r"the cell E2 holds a formula.*Open.*save"):
+            lj.load(tmp_path / "m.xlsx", 0.3)

@@ -1,0 +1,157 @@
+"""One type of arm. Action 0 is passive and action 1 is active."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lipjax.checks import ACTIONS, as_floats, check_distinct, check_rows
+from lipjax.checks.labelled import in_order, labelled
+from lipjax.checks.layouts import Arranged, Labels, arrange
+from lipjax.errors import LipjaxError, warn
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Arm:
+    """One type of arm: a Markov decision process with a passive and an active action.
+
+    `transitions` is [state, action, next] and `rewards` is [state, action], or by state, or by
+    transition. `order` names other axes, as in "action,state,next" or, with those of the rewards,
+    "action,state,next:state,action". Data from pandas or xarray is aligned by its labels.
+
+    `states` are labels. `features` [state, feature] describes the states to a neural network.
+    `capped` says that the last state stands for an unbounded tail, so that runs which reach it are
+    reported.
+    """
+
+    transitions: np.ndarray
+    rewards: np.ndarray
+    name: str
+    states: tuple[str, ...]
+    features: np.ndarray | None = None
+    capped: bool = False
+
+    def __init__(
+        self,
+        transitions: ArrayLike,
+        rewards: ArrayLike,
+        *,
+        name: str = "arm",
+        states: Sequence[object] | None = None,
+        features: ArrayLike | None = None,
+        capped: bool = False,
+        order: str | None = None,
+    ) -> None:
+        p = labelled(transitions, f"arm {name!r}: transitions", transitions=True)
+        r = labelled(rewards, f"arm {name!r}: rewards", transitions=False)
+        self._fill(arrange([p], [r], order, _labels(state=states)), name, features, capped)
+
+    @classmethod
+    def from_matrices(
+        cls,
+        P0: ArrayLike,
+        P1: ArrayLike,
+        R0: ArrayLike,
+        R1: ArrayLike,
+        *,
+        name: str = "arm",
+        states: Sequence[object] | None = None,
+        features: ArrayLike | None = None,
+        capped: bool = False,
+        order: str | None = None,
+    ) -> "Arm":
+        """An arm from its passive and active matrices and rewards. Keywords are those of `Arm`."""
+        p, r = [], []
+        for u, (matrix, rewards) in enumerate([(P0, R0), (P1, R1)]):
+            where = f"arm {name!r}, {ACTIONS[u]} action"
+            p.append(labelled(matrix, f"{where}: P{u}", transitions=True))
+            r.append(labelled(rewards, f"{where}: R{u}", transitions=False))
+        arm = object.__new__(cls)
+        arm._fill(arrange(p, r, order, _labels(state=states)), name, features, capped)
+        return arm
+
+    @classmethod
+    def batch(
+        cls,
+        transitions: ArrayLike,
+        rewards: ArrayLike,
+        *,
+        names: Sequence[object] | None = None,
+        states: Sequence[object] | None = None,
+        order: str | None = None,
+    ) -> list["Arm"]:
+        """Many arms with the same states, checked at once.
+
+        The arrays are those of `Arm` with an axis of arms, which leads unless `order` or the shape
+        puts it elsewhere. Rewards without that axis hold for all arms.
+        """
+        p = labelled(transitions, "transitions", transitions=True)
+        r = labelled(rewards, "rewards", transitions=False)
+        return cls._from_arranged(arrange([p], [r], order, _labels(arm=names, state=states)))
+
+    @classmethod
+    def _from_arranged(cls, arranged: Arranged) -> list["Arm"]:
+        p, r, labels, notes = arranged
+        count, size = r.shape[:2]
+        names = list(labels.get("arm", ["arm"] * count))
+        if len(names) != count:
+            raise LipjaxError(f"there are {count} arms and {len(names)} names")
+        states = labels.get("state", tuple(map(str, range(size))))
+        if len(states) != size:
+            raise LipjaxError(f"arm {names[0]!r}: {len(states)} state labels for {size} states")
+        check_distinct(states, f"arm {names[0]!r}: the state label")
+        for note in notes:
+            warn(note)
+        check_rows(p, r, names, states)
+        p.flags.writeable = r.flags.writeable = False
+        arms = [object.__new__(cls) for _ in names]
+        put = object.__setattr__  # unlike `vars`, this builds no dictionary for each arm
+        for arm, own_p, own_r, name in zip(arms, p, r, names, strict=True):
+            put(arm, "transitions", own_p)
+            put(arm, "rewards", own_r)
+            put(arm, "name", name)
+            put(arm, "states", states)
+        return arms
+
+    def _fill(
+        self, arranged: Arranged, name: str, features: ArrayLike | None, capped: bool
+    ) -> None:
+        where = f"arm {name!r}"
+        if (count := len(arranged.rewards)) > 1:
+            raise LipjaxError(f"{where}: the arrays hold {count:,} arms. Use Arm.batch for those")
+        labels = arranged.labels | {"arm": (str(name),)}
+        (arm,) = self._from_arranged(arranged._replace(labels=labels))
+        if features is not None:
+            features = _features(features, arm)
+        vars(self).update(vars(arm), features=features, capped=bool(capped))
+
+    @property
+    def n_states(self) -> int:
+        return len(self.states)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Arm) and all(
+            np.array_equal(getattr(self, field), getattr(other, field))
+            for field in ("name", "states", "transitions", "rewards")
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.states))
+
+    def __repr__(self) -> str:
+        return f"Arm({self.name!r}, {self.n_states} states)"
+
+
+def _labels(**given: Sequence[object] | None) -> Labels:
+    return {axis: tuple(map(str, own)) for axis, own in given.items() if own is not None}
+
+
+def _features(given: ArrayLike, arm: Arm) -> np.ndarray:
+    what = f"arm {arm.name!r}: features"
+    features = as_floats(given, what)
+    if features.shape[:-1] != (arm.n_states,) or not np.isfinite(features).all():
+        raise LipjaxError(f"{what} must be finite, with one row for each state")
+    features = in_order(given, features, arm.states, what)
+    features.flags.writeable = False
+    return features
