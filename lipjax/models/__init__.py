@@ -1,9 +1,10 @@
-"""Built-in models and their closed forms."""
+"""Built-in models, their closed forms, and builders of the standard arms."""
 
 from collections.abc import Callable
 
 from lipjax.bandit import Bandit
 from lipjax.models import restart_form
+from lipjax.models.builders import age_arm, belief_arm, machine_arm, queue_arm
 from lipjax.models.builtin import (
     conveyor,
     cycle,
@@ -14,6 +15,7 @@ from lipjax.models.builtin import (
     random_arm,
     restart,
 )
+from lipjax.models.classics import circulant, mentoring, restart_5
 
 BUILT_IN: dict[str, Callable[..., Bandit]] = {
     "nonindexable": nonindexable,
@@ -22,16 +24,26 @@ BUILT_IN: dict[str, Callable[..., Bandit]] = {
     "deadline-mixed": deadline_mixed,
     "cycle": cycle,
     "conveyor": conveyor,
+    "circulant": circulant,
+    "restart-5": restart_5,
+    "mentoring": mentoring,
 }
 
 __all__ = [
+    "age_arm",
+    "belief_arm",
+    "circulant",
     "conveyor",
     "cycle",
     "deadline",
     "deadline_mixed",
     "deadline_whittle",
+    "machine_arm",
+    "mentoring",
     "nonindexable",
+    "queue_arm",
     "random_arm",
     "restart",
+    "restart_5",
     "restart_form",
 ]

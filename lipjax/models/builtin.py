@@ -8,8 +8,11 @@ import numpy as np
 from lipjax.bandit import Arm, Bandit
 from lipjax.errors import LipjaxError, whole
 from lipjax.models import restart_form
+from lipjax.models.builders import MAX_STATES, ageing, number, probability
 
-MAX_CAP = 5000
+# The default cap of `restart` leaves room for runs of failed probes that are this unlikely.
+_RARE = 1e-14
+_LEAST_FAILURE = 1e-3  # a probe's chance of failing is taken to be at least this
 
 
 def nonindexable(budget: float = 0.3) -> Bandit:
@@ -52,7 +55,8 @@ def conveyor(
     arm on with probability `forward`. The wrong one moves it back with probability `back[state]`.
     Each lap earns 1.
     """
-    size = whole("conveyor: the length of `back`", len(back), 2)
+    size = whole("conveyor: the length of `back`", np.size(back), 2, MAX_STATES)
+    forward = probability("conveyor: forward", forward)
     transitions, rewards = np.zeros((size, 2, size)), np.zeros((size, 2))
     for x in range(size):
         right = int(x < size / 2)
@@ -83,24 +87,21 @@ def restart(
     if cap is None:
         small = restart(budget, p, w, shares, cap=2)
         oldest = restart_form.solve(success, weight, small.shares, small.budget).threshold.max()
-        failures = math.log(1e-14) / math.log(max(1 - success.min(), 1e-3))
+        failures = math.log(_RARE) / math.log(max(1 - success.min(), _LEAST_FAILURE))
         cap = max(60, math.ceil(2 * oldest + failures))
-    cap = whole("restart: the cap on ages, which grows as the budget falls,", cap, 2, MAX_CAP)
+    cap = whole("restart: the cap on ages, which grows as the budget falls,", cap, 2, MAX_STATES)
     arms = [_source(float(p), float(w), cap) for p, w in zip(success, weight, strict=True)]
-    return Bandit(arms, budget, shares=shares, name="restart")
+    return Bandit(
+        arms, budget, shares=None if shares is None else np.atleast_1d(shares), name="restart"
+    )
 
 
 def _source(p: float, w: float, cap: int) -> Arm:
     x = np.arange(cap)
-    older = np.minimum(x + 1, cap - 1)
-    transitions = np.zeros((cap, 2, cap))
-    transitions[x, 0, older] = 1
-    transitions[x, 1, older] = 1 - p
-    transitions[x, 1, 0] = p
     ages = np.repeat(x[:, None] + 1.0, 2, axis=1)
     ages[-1] += [1 / p, (1 - p) / p]
     return Arm(
-        transitions,
+        ageing(p, cap),
         -w * ages,
         name=f"p={p:g} w={w:g}",
         states=[*range(1, cap), f"{cap}+"],
@@ -147,8 +148,8 @@ def deadline(
     transitions[time <= 1] = arrival / arrival.sum()
     x = np.flatnonzero(time > 1)[:, None]
     transitions[x, [0, 1], (time[x] - 1) * (max_work + 1) + left[x[:, 0]]] = 1
-    worked = (work[:, None] - left) * (time > 0)[:, None]
-    fine = penalty * left**2 * (time == 1)[:, None]
+    worked = np.where(time[:, None] > 0, work[:, None] - left, 0)
+    fine = np.where(time[:, None] == 1, number("deadline: penalty", penalty) * left**2, 0)
     labels = [f"T{t}B{b}" for t, b in zip(time, work, strict=True)]
     features = np.column_stack([time, work])
     arms = [
@@ -190,7 +191,7 @@ def random_arm(n_states: int, seed: int = 0, concentration: float = 1.0) -> Arm:
 
     A `concentration` of 1 makes rows uniform on the simplex, and smaller ones make them sparser.
     """
-    size = whole("n_states", n_states, 1, MAX_CAP)
+    size = whole("n_states", n_states, 1, MAX_STATES)
     if not concentration > 0:
         raise LipjaxError(f"concentration must be positive, not {concentration!r}")
     rng = np.random.Generator(np.random.Philox(whole("seed", seed, 0)))

@@ -5,12 +5,16 @@ best policy probes from a threshold age on. Every function broadcasts over its a
 the array library of `p`, so the same formulas serve NumPy and traced JAX code.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-Array = Any
+Array = Any  # a number, or an array of NumPy or of JAX, which this layer must not import
+
+_AT_INDEX = 1e-13  # relative to the age: a subsidy this close to an age's index has reached it
+_AT_BUDGET = 1e-12  # relative to the budget: a share of probes this close spends it exactly
 
 
 class Solution(NamedTuple):
@@ -21,7 +25,7 @@ class Solution(NamedTuple):
     gain: np.ndarray  # [type], subsidy included
 
 
-def _library(p: Array) -> Any:
+def _library(p: Array) -> ModuleType:
     return p.__array_namespace__() if hasattr(p, "__array_namespace__") else np
 
 
@@ -47,7 +51,7 @@ def threshold(p: Array, w: Array, subsidy: Array) -> Array:
     xp = _library(p)
     half = 1 - p / 2
     root = (xp.sqrt(half**2 + 2 * p * xp.maximum(subsidy, 0) / w) - half) / p
-    return xp.maximum(xp.ceil(root * (1 - 1e-13)), 1)
+    return xp.maximum(xp.ceil(root * (1 - _AT_INDEX)), 1)
 
 
 def index(p: Array, w: Array, subsidy: Array, age: Array) -> Array:
@@ -72,7 +76,7 @@ def solve(p: ArrayLike, w: ArrayLike, shares: ArrayLike, budget: float) -> Solut
             low, high = (middle, high) if spent > share else (low, middle)
         return float(whittle(p, w, threshold(p, w, low)).min())
 
-    ends = crossing(budget * (1 + 1e-12)), crossing(budget * (1 - 1e-12))
+    ends = crossing(budget * (1 + _AT_BUDGET)), crossing(budget * (1 - _AT_BUDGET))
     subsidy = sum(ends) / 2
     best = threshold(p, w, subsidy)
     gains = gain(p, w, subsidy, best)

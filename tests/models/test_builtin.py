@@ -53,3 +53,19 @@ def test_unknown_names_suggest_the_nearest():
         lj.load("restrat")
     with pytest.raises(lj.LipjaxError, match="Did you mean 'cost'"):
         lj.load("deadline", costs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "index"),
+    [
+        ("circulant", "-0.5 0.5 1 -1"),
+        ("restart-5", "-0.9 -0.729 -0.50949 -0.258787 0.009893"),
+        (
+            "mentoring",
+            ".450075 .766806 .86684 .900645 .915012 .925435 .935849 .937759 .459081 .053742",
+        ),
+    ],
+)
+def test_the_classic_arms_have_their_known_indices(name, index):
+    (arm,) = lj.load(name).arms
+    assert lj.whittle_index(arm).index == pytest.approx(np.array(index.split(), float), abs=6e-7)
