@@ -2,14 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lipjax.checks import ACTIONS, as_floats, check_distinct, check_rows
-from lipjax.checks.labelled import in_order, labelled
+from lipjax.checks.labelled import Labelled, in_order, labelled
 from lipjax.checks.layouts import Arranged, Labels, arrange
 from lipjax.errors import LipjaxError, warn
+
+
+class _Details(TypedDict, total=False):
+    """The keywords of `Arm`."""
+
+    name: str
+    states: Sequence[object] | None
+    features: ArrayLike | None
+    capped: bool
+    order: str | None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -45,30 +56,20 @@ class Arm:
     ) -> None:
         p = labelled(transitions, f"arm {name!r}: transitions", transitions=True)
         r = labelled(rewards, f"arm {name!r}: rewards", transitions=False)
-        self._fill(arrange([p], [r], order, _labels(state=states)), name, features, capped)
+        self._fill([p], [r], name, states, features, capped, order)
 
     @classmethod
     def from_matrices(
-        cls,
-        P0: ArrayLike,
-        P1: ArrayLike,
-        R0: ArrayLike,
-        R1: ArrayLike,
-        *,
-        name: str = "arm",
-        states: Sequence[object] | None = None,
-        features: ArrayLike | None = None,
-        capped: bool = False,
-        order: str | None = None,
+        cls, P0: ArrayLike, P1: ArrayLike, R0: ArrayLike, R1: ArrayLike, **details: Unpack[_Details]
     ) -> "Arm":
         """An arm from its passive and active matrices and rewards. Keywords are those of `Arm`."""
         p, r = [], []
         for u, (matrix, rewards) in enumerate([(P0, R0), (P1, R1)]):
-            where = f"arm {name!r}, {ACTIONS[u]} action"
+            where = f"arm {details.get('name', 'arm')!r}, {ACTIONS[u]} action"
             p.append(labelled(matrix, f"{where}: P{u}", transitions=True))
             r.append(labelled(rewards, f"{where}: R{u}", transitions=False))
         arm = object.__new__(cls)
-        arm._fill(arrange(p, r, order, _labels(state=states)), name, features, capped)
+        arm._fill(p, r, **details)
         return arm
 
     @classmethod
@@ -115,9 +116,17 @@ class Arm:
         return arms
 
     def _fill(
-        self, arranged: Arranged, name: str, features: ArrayLike | None, capped: bool
+        self,
+        transitions: list[Labelled],
+        rewards: list[Labelled],
+        name: str = "arm",
+        states: Sequence[object] | None = None,
+        features: ArrayLike | None = None,
+        capped: bool = False,
+        order: str | None = None,
     ) -> None:
         where = f"arm {name!r}"
+        arranged = arrange(transitions, rewards, order, _labels(state=states))
         if (count := len(arranged.rewards)) > 1:
             raise LipjaxError(f"{where}: the arrays hold {count:,} arms. Use Arm.batch for those")
         labels = arranged.labels | {"arm": (str(name),)}

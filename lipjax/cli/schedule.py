@@ -14,6 +14,7 @@ def command(
     at_most: flags.AtMost = None,
     policy: Annotated[str, Option(help="lip, whittle, myopic or random.")] = "lip",
     seed: flags.Seed = 0,
+    parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
     out: flags.Out = None,
@@ -21,9 +22,12 @@ def command(
 ) -> None:
     """List the arms of a cohort to activate now."""
     from lipjax import schedule
+    from lipjax.formats.parameters import parse
 
     options = {"budget": budget, "at_most": at_most, "order": order, "encoding": encoding}
-    chosen = schedule(model, states, active, policy, seed=seed, **options)
+    chosen = schedule(
+        model, states, active, policy, seed=seed, **options, **parse(parameters or [])
+    )
     rows = chosen.to_numpy(object)
     if json:
         output.as_json({"active": chosen["id"].tolist(), "index": chosen["index"].tolist()})

@@ -41,3 +41,10 @@ def test_the_listed_defaults_can_be_typed_back(cli):
     for name, *settings in map(str.split, lines):
         assert parameters.parse(settings) == listed[name]
         assert lj.load(name, **listed[name]) == lj.load(name)
+
+
+def test_a_schedule_takes_settings(cli, tmp_path):
+    (tmp_path / "s.csv").write_text("id,state\na,1\nb,5+\nc,2\n")
+    settings = ["--set", "p=0.9", "--set", "w=1", "--set", "cap=5"]
+    outcome = cli("schedule", "restart", tmp_path / "s.csv", "--active", 1, "--json", *settings)
+    assert outcome.json["active"] == ["b"]

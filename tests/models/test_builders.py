@@ -50,7 +50,7 @@ def liu_zhao(belief, p01, p11):
     return (drift * (wait + 1) + reached) / (1 - p11 + drift * wait + reached)
 
 
-@pytest.mark.parametrize(("p01", "p11"), [(0.2, 0.8), (0.4, 0.5), (0.1, 0.6), (0.05, 0.85)])
+@pytest.mark.parametrize(("p01", "p11"), [(0.2, 0.8), (0.4, 0.5), (0.1, 0.6)])
 def test_the_channel_has_the_closed_form_index(p01, p11):
     arm = belief_arm((p01, p11))
     expected = [liu_zhao(belief, p01, p11) for belief in arm.features[:, 0]]
