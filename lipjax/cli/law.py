@@ -1,0 +1,33 @@
+from typing import Annotated
+
+from typer import Option
+
+from lipjax.cli import flags, output
+
+_KEYS = "law", "rate", "prefactor", "onset", "evidence", "rate_range", "verdict"
+
+
+def command(
+    model: flags.Model,
+    policy: Annotated[str, Option(help="lip, whittle, myopic or random.")] = "lip",
+    budget: flags.Budget = None,
+    at_most: flags.AtMost = None,
+    parameters: flags.Parameters = None,
+    order: flags.Order = None,
+    encoding: flags.Encoding = None,
+    json: flags.Json = False,
+) -> None:
+    """Compute how the gap to the bound behaves as N grows, without simulating."""
+    from lipjax.meanfield import gap_law
+
+    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters)
+    law = gap_law(bandit, policy)
+    if json:
+        output.as_json({key: getattr(law, key) for key in _KEYS})
+        return
+    output.say(f"{output.heading(bandit)}, {policy}: {law.law}")
+    if law.law != "undetermined":
+        onset = "" if law.onset is None else f", from N ≈ {law.onset:,.0f}"
+        output.say(f"{law.formula}{onset}")
+    output.say()
+    output.say(law.evidence)
