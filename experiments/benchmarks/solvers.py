@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 
 import lipjax as lj
 from experiments.report import header, row, seconds
+from lipjax.solve import memo
 
 with np.errstate():  # importing it changes NumPy's error settings
     import markovianbandit
@@ -45,7 +46,33 @@ def highs(bandit):
 
 
 def ours(solve, arms):
-    return seconds(lambda: solve(lj.Bandit(arms, 0.4)))
+    """Seconds for a first solve: nothing is remembered from the run before."""
+
+    def afresh():
+        memo.forget()
+        solve(lj.Bandit(arms, 0.4))
+
+    return seconds(afresh)
+
+
+def queue(size):
+    """Arrivals at the rate 0.3, service at 0.6 if active, and a linear cost."""
+    passive = np.diag(np.full(size - 1, 0.3), 1)
+    active = passive + np.diag(np.full(size - 1, 0.6), -1)
+    matrices = (moves + np.diag(1 - moves.sum(axis=1)) for moves in (passive, active))
+    return lj.Arm.from_matrices(*matrices, -np.arange(size), -np.arange(size))
+
+
+def higher_precision():
+    header("queue, states", "`relax`, s", "at each further N, s", "`whittle_index`, s")
+    for size in 100, 500:
+        arms = [queue(size)]
+        first, sizes = ours(lj.relax, arms), range(1001, 1011)
+        begin = time.perf_counter()
+        for n_arms in sizes:
+            lj.relax(lj.Bandit(arms, 0.4).at_size(n_arms))
+        further = (time.perf_counter() - begin) / len(sizes)
+        row(size, first, further, ours(lj.whittle_index, arms))
 
 
 def solvers():
@@ -80,4 +107,5 @@ def verdicts():
 
 if __name__ == "__main__":
     solvers()
+    higher_precision()
     verdicts()

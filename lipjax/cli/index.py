@@ -3,6 +3,8 @@ from typing import Any
 
 from lipjax.cli import batch, flags, output
 
+MOST_REASONS = 10  # types for which a missing Whittle index is explained
+
 
 def command(
     model: flags.Model,
@@ -14,19 +16,37 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Solve the relaxation: the bound, the subsidy, and the Lagrangian and Whittle indices."""
-    from lipjax import load, relax, whittle_index
+    from lipjax import load, relax
+    from lipjax.errors import warn
+    from lipjax.solve.whittle import Whittle, whittle_by_type
 
     bandit = load(model, budget, at_most=at_most, order=order, encoding=encoding)
-    relaxation, whittles = relax(bandit), whittle_index(bandit)
+    relaxation = relax(bandit)
+    low, high = relaxation.subsidy_range
+    if not json:  # these come first, as the Whittle index can take far longer
+        interval = f", the midpoint of [{low:.8g}, {high:.8g}]" if low < high else ""
+        output.say(output.heading(bandit))
+        output.say(f"bound    {relaxation.bound:.8g} per arm and step")
+        output.say(f"subsidy  {relaxation.subsidy:.8g} for the passive action{interval}")
+        output.say()
+    whittles, notes = whittle_by_type(bandit)
+    refusals = [reason for reason in whittles if isinstance(reason, str)]
+    for note in notes + refusals[:MOST_REASONS]:
+        warn(note)
+
+    def about(whittle: Whittle | str) -> dict[str, Any]:
+        if isinstance(whittle, str):
+            return {"whittle": None, "indexable": None, "witness": None}
+        witness = whittle.witness and whittle.witness._asdict()
+        return {"whittle": whittle.index, "indexable": whittle.indexable, "witness": witness}
+
     columns = relaxation.index, whittles, relaxation.occupation, relaxation.q_values
     types: list[dict[str, Any]] = [
         {
             "name": arm.name,
             "states": arm.states,
             "lagrangian": index,
-            "whittle": whittle.index,
-            "indexable": whittle.indexable,
-            "witness": whittle.witness and whittle.witness._asdict(),
+            **about(whittle),
             "occupation": occupation,
             "q_values": q_values,
         }
@@ -42,20 +62,18 @@ def command(
 
     header = ["type", "state", "lagrangian", "whittle", "passive_share", "active_share"]
     header += ["q_passive", "q_active"]
-    low, high = relaxation.subsidy_range
     if json:
         top = {"bound": relaxation.bound, "subsidy": relaxation.subsidy}
         output.as_json(top | {"subsidy_range": [low, high], "types": types})
     else:
-        interval = f", the midpoint of [{low:.8g}, {high:.8g}]" if low < high else ""
-        output.say(output.heading(bandit))
-        output.say(f"bound    {relaxation.bound:.8g} per arm and step")
-        output.say(f"subsidy  {relaxation.subsidy:.8g} for the passive action{interval}")
-        output.say()
         shown = (row[:2] + [f"{x:.6g}" if x == x else "-" for x in row[2:]] for row in rows())
         output.table(header, shown, left=2)
-        unindexable = [(arm, w) for arm, w in zip(bandit.arms, whittles, strict=True) if w.witness]
-        for arm, whittle in unindexable[:10]:
-            output.say(f"{arm.name} is not indexable: {whittle.witness}.")
+        verdicts = [
+            f"{arm.name} is not indexable: {whittle.witness}."
+            for arm, whittle in zip(bandit.arms, whittles, strict=True)
+            if isinstance(whittle, Whittle) and whittle.witness
+        ]
+        for verdict in verdicts[:MOST_REASONS]:
+            output.say(verdict)
     if out:
         batch.write_csv(out, "index", bandit.name, header, rows())

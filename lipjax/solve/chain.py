@@ -9,12 +9,21 @@ which is regular however many classes there are, and whichever state stands for 
 chain is nearly reducible, A is nearly singular, and an elimination that never subtracts takes over.
 """
 
+import math
 import warnings
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+FRAGILE = 1e4  # a solve that magnifies errors by more than this for each state is not relied on
+_KEEP_FACTORS = 48  # states. From here on, keeping the factors beats a batched solve
+_PANEL = 64  # states whose removal is applied to the rest as one matrix product
+_LEAST_PIVOT = 1e-300  # stands in for a probability of leaving that has underflowed
+_LEAST_SQUARED_PIVOT = 1e-150  # the same where a product of two must not overflow
+_RARITY_SOURCES = 8  # states from which the likeliest paths are followed
 
 
 def generator(transitions: np.ndarray) -> np.ndarray:
@@ -44,8 +53,24 @@ def has_hub(edges: np.ndarray) -> np.ndarray:
     return np.asarray((edges | np.eye(edges.shape[-1], dtype=bool)).all(axis=-2).any(axis=-1))
 
 
+def rarity_bits(transitions: np.ndarray) -> int:
+    """For an arm [state, action, next], −log₂ of the chance of its rarest passage: the likeliest
+    path between two far states, under one action."""
+    size = len(transitions)
+    sources = np.unique(np.linspace(0, size - 1, _RARITY_SOURCES).astype(int))
+    x, action, y = entries = np.nonzero(transitions)
+    lengths = np.maximum(-np.log2(transitions[entries]), _LEAST_PIVOT)  # 0 would be no edge
+    graph = sparse.csr_array((lengths, (action * size + x, action * size + y)), (2 * size,) * 2)
+    distances = dijkstra(graph, indices=np.append(sources, sources + size))
+    return math.ceil(distances[np.isfinite(distances)].max())
+
+
 class Chains:
-    """Chains given by their generators [chain, state, next]. Vectors are [chain, state, column]."""
+    """Chains given by their generators [chain, state, next]. Vectors are [chain, state, column].
+
+    `growth` [chain] estimates how much a solve magnifies errors. `fragile` [chain] marks the nearly
+    reducible chains, which are eliminated without subtraction if anything is asked of them.
+    """
 
     def __init__(self, rates: np.ndarray) -> None:
         count, size, _ = rates.shape
@@ -54,41 +79,57 @@ class Chains:
         if (unsure := ~has_hub(edges)).any():
             self.classes[unsure] = closed_classes(edges[unsure])
         self.unichain = (self.classes == np.arange(size)).sum(axis=1) == 1
-        classes = self.classes.copy()
+        self._rates, self._found_classes = rates, self.classes.copy()
         self.classes[self.unichain] = 0
         self._member = self.classes[:, :, None] == np.arange(size)
         # The added column is scaled to the chain's rates, or it would round slow ones away.
         fastest = -np.einsum("kii->ki", rates).min(axis=1)
-        self._unit = np.where(fastest > 0, fastest, 1)[:, None, None]
+        self.pace = np.where(fastest > 0, fastest, 1)  # [chain]
+        self._unit = self.pace[:, None, None]
         self._matrix = self._member - rates / self._unit
-        large = size >= 48  # from here on, keeping the factors beats a batched solve
-        self._factors = [_factor(matrix) for matrix in self._matrix] if large else None
-        self._fragile = {k: _Eliminated.of(rates[k], classes[k]) for k in self._nearly_singular()}
+        self._factors = None
+        if size >= _KEEP_FACTORS:
+            self._factors = [_factor(matrix) for matrix in self._matrix]
+        self.growth = self._probe() if size > 2 else np.ones(count)
+        self.fragile = ~(self.growth < FRAGILE * size)
+        for k in np.flatnonzero(self.fragile):  # these are replaced by ones that are safe to solve
+            self.growth[k] = 1
+            self._matrix[k] = np.eye(size)
+            if self._factors:
+                self._factors[k] = np.eye(size), np.arange(size, dtype=np.int32)
 
     @property
     def plain(self) -> np.ndarray:
         """[chain]: whether it has one closed class, and is far from having several."""
-        return self.unichain & ~np.isin(np.arange(len(self.unichain)), list(self._fragile))
+        return self.unichain & ~self.fragile
 
-    def _nearly_singular(self) -> list[int]:
-        """Finds those matrices, and replaces them by ones that are safe to solve with."""
+    @property
+    def horizon(self) -> np.ndarray:
+        """[chain]: about how many steps it takes to forget its start."""
+        steps = self.growth / self.pace
+        for k, own in self._eliminated.items():
+            steps[k] = own.visits.sum(axis=1).max()
+        return steps
+
+    @cached_property
+    def _eliminated(self) -> dict[int, "_Eliminated"]:
+        fragile = np.flatnonzero(self.fragile).tolist()
+        return {k: _Eliminated.of(self._rates[k], self._found_classes[k]) for k in fragile}
+
+    def _probe(self) -> np.ndarray:
+        """[chain]: the size of the solution for right sides of size 1 that follow no pattern."""
         count, size, _ = self._matrix.shape
-        if size <= 2:
-            return []
+        probes = np.cos(np.arange(size)[:, None] ** 2 + np.array([1.0, 2.5]))
+        probes = np.broadcast_to(probes, (count, size, 2))
         singular = np.zeros(count, bool)
-        probe = np.broadcast_to(np.cos(np.arange(size) ** 2 + 1.0)[:, None], (count, size, 1))
         try:
-            growth = np.abs(self._solve(probe)).max(axis=(1, 2))
+            solution = self._solve(probes)
         except np.linalg.LinAlgError:
             singular = np.linalg.slogdet(self._matrix).sign == 0
             self._matrix[singular] = np.eye(size)
-            growth = np.abs(self._solve(probe)).max(axis=(1, 2))
-        fragile = np.flatnonzero(singular | ~(growth < 1e4 * size)).tolist()
-        self._matrix[fragile] = np.eye(size)
-        if self._factors:
-            for k in fragile:
-                self._factors[k] = _factor(np.eye(size))
-        return fragile
+            solution = self._solve(probes)
+        growth = np.abs(solution).reshape(count, -1).max(axis=1)
+        return np.where(singular, np.inf, np.maximum(growth, 1))
 
     def _solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         if self._factors is None:
@@ -109,7 +150,8 @@ class Chains:
         if not self.unichain.all():
             reached = np.einsum("kx,kxc->kc", start, self._solve(self._member.astype(float)))
             law *= np.einsum("kxc,kc->kx", self._member, reached)
-        for k, own in self._fragile.items():
+        law[self._found_classes < 0] = 0  # transient states, where only rounding leaves any mass
+        for k, own in self._eliminated.items():
             law[k] = start[k] @ own.limit
         return law
 
@@ -127,7 +169,7 @@ class Chains:
             gain = self._average(values)
             bias = self._solve(values - gain) / self._unit
             bias -= self._average(bias)
-        for k, own in self._fragile.items():
+        for k, own in self._eliminated.items():
             gain[k] = own.limit @ values[k]
             bias[k] = own.visits @ (values[k] - gain[k])
             bias[k] -= own.limit @ bias[k]
@@ -157,7 +199,7 @@ class _Eliminated(NamedTuple):
         table = np.hstack([moves[np.ix_(rest, [*rest, *references])], np.eye(inner)])
         for j in range(inner):
             table[j, j] = 0
-            table[j] /= max(table[j, : len(moves)].sum(), 1e-150)
+            table[j] /= max(table[j, : len(moves)].sum(), _LEAST_SQUARED_PIVOT)
             column, table[:, j] = table[:, j].copy(), 0
             table += np.outer(column, table[j])
         limit, visits = np.zeros((2, *moves.shape))
@@ -174,13 +216,13 @@ def stationary(chain: np.ndarray) -> np.ndarray:
     """
     size, p = len(chain), chain.copy()
     leaving = np.ones(size)
-    for top in range(size, 1, -64):
-        low = max(top - 64, 1)
+    for top in range(size, 1, -_PANEL):
+        low = max(top - _PANEL, 1)
         for k in range(top - 1, low - 1, -1):
             done = slice(k + 1, top)
             p[k, :k] += p[k, done] @ p[done, :k]
             p[:k, k] += p[:k, done] @ p[done, k]
-            leaving[k] = max(p[k, :k].sum(), 1e-300)
+            leaving[k] = max(p[k, :k].sum(), _LEAST_PIVOT)
             p[k, :k] /= leaving[k]
         p[:low, :low] += p[:low, low:top] @ p[low:top, :low]
     law = np.zeros(size)

@@ -12,40 +12,85 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipjax.bandit import Block
-from lipjax.errors import LipjaxError
+from lipjax.solve import memo
 from lipjax.solve.chain import Chains, generator
+from lipjax.solve.scales import ACCURACY, EPS, Scales
 
-EPS = float(np.finfo(float).eps)
+_INDIFFERENT = 1e-13  # an advantage that moves no action, relative to the rewards that went into it
+_ROUNDING = 8 * EPS  # of one solve before the chain magnifies it, relative to what it handles
+_LEAST_GROWTH = 8  # long sums round, even for a chain that magnifies nothing
+_COARSER = 30.0  # the factor on `_INDIFFERENT` each time that patience runs out
+_REMEMBERED = 100  # states. For smaller arms, solving again is as quick as looking up
+
+
+class Doubt(Exception):
+    """Double precision cannot vouch for these types."""
+
+    def __init__(self, types: np.ndarray) -> None:
+        self.types: list[int] = types.tolist()
+
+
+class Unresolved(Exception):
+    """The higher precision in use is still too low."""
 
 
 class Mdps(NamedTuple):
     """Types of equal size. Rewards are centred, so that a large constant costs no accuracy."""
 
+    types: np.ndarray  # [type]: positions in `Bandit.arms`
     rates: np.ndarray  # [type, action, state, next]: P − I
     change: np.ndarray  # [type, state, next]: P1 − P0
     speed: np.ndarray  # [type, state]: the larger probability of leaving
     rewards: np.ndarray  # [type, state, action]
     centre: np.ndarray  # [type]: what was taken off the rewards
+    typical: np.ndarray  # [type]: see `Scales`
+    last_resort: np.ndarray  # [type]: too large for higher precision, so not worth doubting
+    identity: np.ndarray  # [type, byte]: a hash of its numbers, if it is `remembered`
 
     @classmethod
-    def of(cls, block: Block) -> "Mdps":
-        rates = generator(block.transitions.transpose(0, 2, 1, 3))
+    def of(cls, types: np.ndarray, transitions: np.ndarray, rewards: np.ndarray) -> "Mdps":
+        """From transitions [type, state, action, next] and rewards [type, state, action]."""
+        rates = generator(transitions.transpose(0, 2, 1, 3))
         speed = -np.einsum("kuii->kui", rates).min(axis=1)
-        centre = np.median(block.rewards.max(axis=2), axis=1)
-        rewards = block.rewards - centre[:, None, None]
-        return cls(rates, rates[:, 1] - rates[:, 0], speed, rewards, centre)
+        scales = Scales.of(rewards)
+        return cls(
+            types=types,
+            rates=rates,
+            change=rates[:, 1] - rates[:, 0],
+            speed=speed,
+            rewards=rewards - scales.centre[:, None, None],
+            centre=scales.centre,
+            typical=scales.typical,
+            last_resort=np.zeros(len(types), bool),
+            identity=np.empty((len(types), 0), np.uint8),
+        )
+
+    def remembered(self) -> "Mdps":
+        """The same types, with their policies' values kept for later solves if they are large."""
+        if self.speed.shape[1] < _REMEMBERED:
+            return self
+        hashes = map(memo.fingerprint, self.rates, self.rewards)
+        return self._replace(identity=np.array([np.frombuffer(own, np.uint8) for own in hashes]))
 
     def take(self, types: np.ndarray) -> "Mdps":
         """The types at these increasing positions."""
         return self if len(types) == len(self.centre) else Mdps(*(part[types] for part in self))
 
+    def doubt(self, which: np.ndarray) -> None:
+        """Hand the types of this mask to higher precision, if that can take them."""
+        which = which & ~self.last_resort
+        if which.any():
+            raise Doubt(self.types[which])
+
     def chains(self, active: np.ndarray) -> Chains:
         """The chains under a policy [type, state] of booleans, or of probabilities of acting."""
         if active.dtype == bool:
-            return Chains(np.where(active[..., None], self.rates[:, 1], self.rates[:, 0]))
-        p = active[..., None]
-        return Chains(p * self.rates[:, 1] + (1 - p) * self.rates[:, 0])
+            chains = Chains(np.where(active[..., None], self.rates[:, 1], self.rates[:, 0]))
+        else:
+            p = active[..., None]
+            chains = Chains(p * self.rates[:, 1] + (1 - p) * self.rates[:, 0])
+        self.doubt(chains.fragile)
+        return chains
 
 
 class Values(NamedTuple):
@@ -57,10 +102,25 @@ class Values(NamedTuple):
     advantage: np.ndarray  # [type, state, term, 2]
     size: np.ndarray  # like `advantage`: the size of the rewards that went into it
     noise: np.ndarray  # like `advantage`: its rounding error from the linear solves
+    gain_error: np.ndarray  # [type, 2]
+    bias_error: np.ndarray  # [type, 2]
+    horizon: np.ndarray  # [type]: see `Chains`
+    unichain: np.ndarray  # [type]
 
     def tolerance(self, relative: float) -> np.ndarray:
         """Below this, a pair of `advantage` cannot be told from zero."""
         return relative * self.size + self.noise
+
+
+class Reading(NamedTuple):
+    """An optimal policy's results at one subsidy, with estimates of their errors."""
+
+    gain: np.ndarray  # [type, state]
+    value: np.ndarray  # [type, state]: max_u Q, which is 0 in the first state
+    advantage: np.ndarray  # [type, state]: the Lagrangian index
+    slope: np.ndarray  # [type, state]: of the index in the subsidy
+    error: np.ndarray  # [type, state]: of the index
+    value_error: np.ndarray  # [type]
 
 
 def at(pairs: np.ndarray, subsidy: float) -> np.ndarray:
@@ -79,13 +139,51 @@ def evaluate(mdps: Mdps, active: np.ndarray, terms: int = 2) -> Values:
     advantage[chains.unichain, :, 0] = 0
     advantage[:, :, 1, 0] += r1 - r0
     advantage[:, :, 1, 1] -= 1
-    largest = np.stack([np.abs(term).max(axis=1) for term in series], axis=1)[:, None]
-    spread = mdps.speed[:, :, None, None] * largest
-    size = spread.copy()
-    size[:, :, 0] = mdps.speed[..., None] * np.abs(earned).max(axis=1, keepdims=True)
-    size[:, :, 1, 0] = np.abs(r0) + np.abs(r1) + np.abs(earned[..., 0]).max(axis=1, keepdims=True)
+
+    most_earned = _largest(earned)
+    largest = np.stack([_largest(term) for term in series], axis=1)  # [type, term, 2]
+    speed = mdps.speed[:, :, None, None]
+    size = speed * largest[:, None]
+    size[:, :, 0] = speed[:, :, 0] * most_earned[:, None]
+    size[:, :, 1, 0] = np.abs(r0) + np.abs(r1) + most_earned[:, :1]
     size[:, :, 1, 1] = 1
-    return Values(active, series[0], series[1], advantage, size, 64 * EPS * spread)
+
+    # The gain is a mean of the equations' residuals. The bias sums them over the horizon.
+    horizon = chains.horizon
+    growth = np.maximum(chains.growth, _LEAST_GROWTH)
+    errors = _ROUNDING * growth[:, None, None] * largest
+    pace = np.where(chains.fragile, 0, chains.pace)  # a fragile chain's gain has no residuals
+    errors[:, 0] = _ROUNDING * (most_earned + pace[:, None] * largest[:, 1])
+    errors[:, 0] *= np.where(chains.unichain, 1, chains.growth)[:, None]
+    errors[:, 1] += _ROUNDING * horizon[:, None] * most_earned
+    noise = speed * errors[:, None]
+    gain, bias = series[:2]
+    return Values(
+        active,
+        gain,
+        bias,
+        advantage,
+        size,
+        noise,
+        errors[:, 0],
+        errors[:, 1],
+        horizon,
+        chains.unichain,
+    )
+
+
+def _largest(pairs: np.ndarray) -> np.ndarray:
+    """[type, 2]: the largest size over states. NumPy is slow to reduce a short middle axis."""
+    return np.abs(pairs.transpose(1, 0, 2), order="C").max(axis=0)
+
+
+def recall(mdps: Mdps, active: np.ndarray) -> Values:
+    """`evaluate`, remembered for large arms. Searches at nearby budgets meet the same policies."""
+    if not mdps.identity.size:
+        return evaluate(mdps, active)
+    key = "values", memo.fingerprint(mdps.identity, mdps.last_resort, active)
+    numbers = 2 * len(Values._fields) * active.size
+    return memo.recall(key, lambda: evaluate(mdps, active), 8 * numbers)
 
 
 def leading_sign(terms: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
@@ -102,17 +200,41 @@ def optimise(mdps: Mdps, start: Values, subsidy: float) -> Values:
     types, values = np.arange(len(start.active)), start
     patience = 50 + start.active.shape[1]
     for sweep in range(4 * patience):
+        if sweep == patience:
+            mdps.take(types).doubt(np.ones(len(types), bool))
         # Only rounding can make policy iteration cycle. A coarser tolerance then ends it.
-        tolerance = at(values.tolerance(1e-13), abs(subsidy)) * 30.0 ** (sweep // patience)
+        tolerance = at(values.tolerance(_INDIFFERENT), abs(subsidy))
+        tolerance *= _COARSER ** (sweep // patience)
         sign = leading_sign(at(values.advantage, subsidy), tolerance)
         active = np.where(sign == 0, values.active, sign > 0)
         changed = (active != values.active).any(axis=1)
         if not changed.any():
-            return best
+            break
         types = types[changed]
-        values = evaluate(mdps.take(types), active[changed])
+        values = recall(mdps.take(types), active[changed])
         for whole, part in zip(best, values, strict=True):
             whole[types] = part
-    raise LipjaxError(
-        "policy iteration did not settle: some arm mixes too slowly for double precision"
+    return best  # if it has not settled, `read` finds the actions that are wrong
+
+
+def read(mdps: Mdps, values: Values, subsidy: float) -> Reading:
+    """The errors are those of rounding, and those of any action that is not quite the best."""
+    if not values.unichain.all():
+        # Q jumps when one closed class overtakes another, so a tie between two must be sharp.
+        blur = _INDIFFERENT * at(_largest(values.gain), abs(subsidy))
+        mdps.doubt(~values.unichain & (blur > ACCURACY * mdps.typical) & (mdps.typical > 0))
+    index = at(values.advantage[:, :, 1], subsidy)
+    regret = np.where(values.active, -index, index) - at(values.noise[:, :, 1], abs(subsidy))
+    regret = np.maximum(regret, 0).max(axis=1)
+    value_error = at(values.bias_error, abs(subsidy)) + regret * values.horizon
+    error = mdps.speed * value_error[:, None]
+    error += _ROUNDING * (np.abs(index) + abs(subsidy))
+    bias = at(values.bias, subsidy)
+    return Reading(
+        gain=at(values.gain, subsidy) + mdps.centre[:, None],
+        value=bias - bias[:, :1],
+        advantage=index,
+        slope=values.advantage[:, :, 1, 1],
+        error=error,
+        value_error=value_error,
     )

@@ -12,8 +12,11 @@ import numpy as np
 
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError
-from lipjax.solve.relaxation import TIE, Relaxation, merge_ties
+from lipjax.solve.relaxation import Relaxation
+from lipjax.solve.scales import TIE, merge_ties, tie_tolerance
 from lipjax.solve.whittle import whittle_index
+
+_WORTHLESS = 10 * TIE  # a slot worth less is not used, relative to the subsidy
 
 
 class Order(NamedTuple):
@@ -65,7 +68,8 @@ def order_of(policy: MayHaveOrder, relaxation: Relaxation, purpose: str = "this"
 def lagrangian(relaxation: Relaxation) -> Order:
     """An unused slot forgoes λ* and acting forgoes −index, so a slot is worth index + λ*."""
     index, subsidy = relaxation.flat_index, relaxation.subsidy
-    return Order.of(index, index + subsidy > 10 * TIE * abs(subsidy), relaxation.bandit.at_most)
+    eligible = index + subsidy > _WORTHLESS * abs(subsidy)
+    return Order.of(index, eligible, relaxation.bandit.at_most)
 
 
 def whittle(relaxation: Relaxation) -> Order:
@@ -92,11 +96,8 @@ def indifferent(relaxation: Relaxation) -> Order:
 def _by_computed_scores(bandit: Bandit, scores: np.ndarray) -> Order:
     tolerance = np.empty(bandit.n_states)
     for block in bandit.blocks:
-        best = block.rewards.max(axis=2)
-        spread = np.ptp(best, axis=1, keepdims=True) + np.ptp(block.rewards, axis=2)
-        tolerance[block.flat] = TIE * spread + 4 * np.spacing(np.abs(best))
-    with np.errstate(invalid="ignore"):  # infinite scores tie by being equal
-        scores = merge_ties(scores, tolerance)
+        tolerance[block.flat] = tie_tolerance(block.rewards, scores[block.flat])
+    scores = merge_ties(scores, tolerance)
     return Order.of(scores, scores > 0, bandit.at_most)
 
 

@@ -2,28 +2,30 @@
 
 The subsidy is raised from −∞, where acting is best everywhere, through each value at which a
 state's best action changes. The index of a state is where it turns passive, and the arm is
-indexable if no state ever turns back. Gast, Gaujal and Khun (arXiv:2203.05207) show that each
-change is a rank-one update, so the whole path costs O(S³).
+indexable if no state ever turns back. Three methods follow that path. An arm gets the first that
+can vouch for its result:
 
-That path needs policies with one closed class and no ties over a range of subsidies. Arms that
-have either (rested arms, the deadline model) follow the same path by policy iteration on the
-Laurent series, which gives the limit of the discounted index as the discount tends to 1. It costs
-O(S³) for each distinct index.
+    rank_one       one closed class under each policy, and no ties      O(S³) in all
+    laurent        several classes, or ties over a range of subsidies   O(S³) for each index
+    precise_path   anything, in higher precision                        a sparse solve for each
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, overload
 
 import numpy as np
 
-from lipjax.bandit import Arm, Bandit
-from lipjax.errors import LipjaxError
-from lipjax.solve.mdp import Mdps, Values, at, evaluate, leading_sign
+from lipjax.bandit import Arm, Bandit, Block
+from lipjax.errors import LipjaxError, warn
+from lipjax.solve import limits, memo
+from lipjax.solve.laurent import laurent_path
+from lipjax.solve.mdp import Doubt, Mdps
+from lipjax.solve.paths import Paths
+from lipjax.solve.progress import Progress
+from lipjax.solve.rank_one import rank_one_paths
+from lipjax.solve.scales import ACCURACY, USELESS
 
-_PANEL = 64  # rank-one updates that are held back and then applied as one matrix product
-_ZERO = 1e-9
-_TERMS = 4
+_BYTES_A_STATE = 24  # of a path
 
 
 class Witness(NamedTuple):
@@ -65,123 +67,69 @@ def whittle_index(model: Arm | Bandit) -> Whittle | tuple[Whittle, ...]:
         return whittle_index(Bandit(model, 0.5))[0]
     if not isinstance(model, Bandit):
         raise LipjaxError(f"expected an Arm or a Bandit, not {type(model).__name__}")
-    results: dict[int, Whittle] = {}
-    for block in model.blocks:
-        mdps = Mdps.of(block)
-        index, back, irregular = _rank_one_path(mdps)
-        for j in np.flatnonzero(irregular):
-            index[j], back[j] = _careful_path(model, int(block.types[j]), mdps.take(np.array([j])))
-        results.update(zip(block.types.tolist(), map(Whittle, index), strict=True))
-        for j in np.flatnonzero(np.isfinite(back).any(axis=1)):
+    results, notes = whittle_by_type(model)
+    found = []
+    for result in results:
+        if isinstance(result, str):
+            raise LipjaxError(result)
+        found.append(result)
+    for note in notes:
+        warn(note)
+    return tuple(found)
+
+
+def whittle_by_type(bandit: Bandit) -> tuple[list[Whittle | str], list[str]]:
+    """For each type its result, or the reason why it has none. Then any warnings."""
+    key = "whittle", memo.arms_fingerprint(bandit)
+    by_block = memo.recall(key, lambda: _solve(bandit), _BYTES_A_STATE * bandit.n_states)
+    results: dict[int, Whittle | str] = {}
+    rough = []
+    for block, (index, back, error) in zip(bandit.blocks, by_block, strict=True):
+        results.update(zip(block.types.tolist(), map(Whittle, index.copy()), strict=True))
+        for j in np.flatnonzero((back < np.inf).any(axis=1)):
             k, x = block.types[j], back[j].argmin()
-            witness = Witness(model.arms[k].states[x], float(index[j, x]), float(back[j, x]))
+            witness = Witness(bandit.arms[k].states[x], float(index[j, x]), float(back[j, x]))
             results[k] = Whittle(None, witness)
-    return tuple(results[k] for k in range(len(model.arms)))
+        for j in np.flatnonzero(~(error <= ACCURACY)):
+            k = block.types[j]
+            if error[j] < USELESS:
+                rough.append((error[j], k))
+            else:
+                results[k] = limits.too_large(bandit.arms[k], "its Whittle index cannot be had")
+    notes = []
+    if rough:
+        worst, k = max(rough)
+        consequence = f"its Whittle index may be off by {worst:.0e} of its size"
+        notes.append(limits.too_large(bandit.arms[k], consequence))
+    return [results[k] for k in range(len(bandit.arms))], notes
 
 
-@np.errstate(all="ignore")  # arms that go wrong here are flagged, and solved by the other path
-def _rank_one_path(mdps: Mdps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each state turns passive and active again [type, state], and the types to redo.
-
-    With A the matrix of `chain` and X = (P1 − P0)·A⁻¹, the advantage is worth − λ·cost. Turning
-    x passive divides column x of X by 1 + X[x, x], and takes that column off all else.
-    """
-    count, size = mdps.speed.shape
-    each = np.arange(count)
-    irregular = ~mdps.chains(np.ones((count, size), bool)).plain
-    unit = np.maximum(mdps.speed.max(axis=1), 1e-300)[:, None, None]
-    matrix = 1 / size - mdps.rates[:, 1] / unit
-    matrix[irregular] = np.eye(size)
-    columns = np.linalg.solve(matrix.mT, mdps.change.mT / unit)  # [type, column, row] of X
-    r0, r1 = mdps.rewards[..., 0], mdps.rewards[..., 1]
-    worth, cost = r1 - r0 + (r1[:, None] @ columns)[:, 0], np.ones((count, size))
-    tiny = _ZERO * np.abs(mdps.rewards).max(axis=(1, 2))
-    index, back = np.full((2, count, size), np.inf)
-    active = np.ones((count, size), bool)
-    held_columns, held_rows = np.empty((2, count, min(_PANEL, size), size))
-    for step in range(size):
-        roots = np.where(active & (cost > _ZERO), worth / cost, np.inf)
-        x = roots.argmin(axis=1)
-        subsidy = roots[each, x]
-        live = np.isinf(back).all(axis=1)
-        turned = ~active & (worth - subsidy[:, None] * cost > tiny[:, None]) & live[:, None]
-        if turned.any():
-            back[turned] = (worth / cost)[turned]
-        held = step % _PANEL
-        column = (
-            columns[each, x] - (held_rows[each, :held, x][:, None] @ held_columns[:, :held])[:, 0]
-        )
-        row = (
-            columns[each, :, x]
-            - (held_columns[each, :held, x][:, None] @ held_rows[:, :held])[:, 0]
-        )
-        pivot = 1 + column[each, x]
-        singular = ~(np.abs(pivot) > 1e-5)  # the next policy has several closed classes
-        irregular |= live & (singular | np.isinf(subsidy) | (np.abs(cost).min(axis=1) < _ZERO))
-        irregular |= live & (np.abs(cost).max(axis=1) > 1e6)  # too few digits are left
-        if (irregular | ~live).all():
-            break
-        index[each, x], active[each, x] = subsidy, False
-        column /= pivot[:, None]
-        worth -= column * worth[each, x, None]
-        cost -= column * cost[each, x, None]
-        held_columns[:, held], held_rows[:, held] = column, row
-        if held == _PANEL - 1:
-            columns -= held_rows.mT @ held_columns
-    return index, back, irregular
+@np.errstate(all="ignore")  # what overflows fails its check
+def _solve(bandit: Bandit) -> list[Paths]:
+    with Progress() as progress:
+        return [_solve_block(bandit, block, progress) for block in bandit.blocks]
 
 
-def _careful_path(bandit: Bandit, k: int, mdp: Mdps) -> tuple[np.ndarray, np.ndarray]:
-    """An arm with very rare transitions has true terms that a coarse zero would hide."""
-    for zero in 1e-12, 1e-9, 1e-15:
-        with suppress(_Cycling):
-            return _laurent_path(mdp, zero)
-    raise LipjaxError(
-        f"arm {bandit.arms[k].name!r}: double precision cannot resolve its Whittle index, as some "
-        f"of its transitions are too rare"
-    )
+def _solve_block(bandit: Bandit, block: Block, progress: Progress) -> Paths:
+    mdps = Mdps.of(block.types, block.transitions, block.rewards)
+    paths = rank_one_paths(mdps)
+    for j in np.flatnonzero(~(paths.error <= ACCURACY)):
+        arm = bandit.arms[block.types[j]]
+        own = _careful_path(arm, mdps.take(np.array([j])), progress)
+        # Past the size for higher precision, the rank-one path may still be the better one.
+        if not own.error[0] > paths.error[j]:
+            for whole, part in zip(paths, own, strict=True):
+                whole[j] = part[0]
+    return paths
 
 
-class _Cycling(Exception):
-    """Rounding keeps policy iteration from settling."""
+def _careful_path(arm: Arm, mdp: Mdps, progress: Progress) -> Paths:
+    try:
+        return laurent_path(arm, mdp, progress)
+    except Doubt:
+        precise = limits.precise_arm(arm, limits.WHITTLE_WORK / arm.n_states)
+    if precise is None:
+        return laurent_path(arm, mdp._replace(last_resort=np.ones(1, bool)), progress)
+    from lipjax.solve.precise_path import precise_path
 
-
-def _laurent_path(mdp: Mdps, zero: float) -> tuple[np.ndarray, np.ndarray]:
-    """Where each state of one arm turns passive, and where the first to do so turns active."""
-    size = mdp.speed.shape[1]
-    index, back = np.full((2, size), np.inf)
-    subsidy, values = -np.inf, evaluate(mdp, np.ones((1, size), bool), _TERMS)
-    while subsidy < np.inf:
-        before, values = values.active[0], _best_above(mdp, values, subsidy, zero)
-        index[before & ~values.active[0]] = subsidy
-        turned = ~before & values.active[0]
-        brief = turned & np.isclose(index, subsidy, rtol=1e-9, atol=0)  # passive only by rounding
-        index[brief], turned = np.inf, turned & ~brief
-        if turned.any():
-            back[turned] = subsidy
-            break
-        # A state's action next changes at the root of its first term that is not always zero.
-        pairs = np.where(np.abs(values.advantage) > values.tolerance(zero), values.advantage, 0)[0]
-        worth, slope = pairs[np.arange(size), pairs.any(axis=2).argmax(axis=1)].T
-        heading = np.where(values.active[0], slope < 0, slope > 0)
-        roots = -worth[heading] / slope[heading] + 0.0
-        subsidy = roots[roots > subsidy].min(initial=np.inf)
-    return index, back
-
-
-def _best_above(mdp: Mdps, values: Values, subsidy: float, zero: float) -> Values:
-    """The policy that is best just above `subsidy`, for discounts close enough to 1."""
-    for _ in range(100 + 4 * mdp.speed.size):
-        pairs, tolerance = values.advantage, values.tolerance(zero)
-        if subsidy == -np.inf:
-            terms, limits = pairs[..., ::-1] * [-1, 1], tolerance[..., ::-1]
-        else:
-            terms = np.stack([at(pairs, subsidy), pairs[..., 1]], axis=-1)
-            limits = np.stack([at(tolerance, abs(subsidy)), tolerance[..., 1]], axis=-1)
-        shape = (*values.active.shape, -1)
-        sign = leading_sign(terms.reshape(shape), limits.reshape(shape))
-        active = np.where(sign == 0, values.active, sign > 0)
-        if (active == values.active).all():
-            return values
-        values = evaluate(mdp, active, _TERMS)
-    raise _Cycling
+    return precise_path(precise, progress)

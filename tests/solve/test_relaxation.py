@@ -5,6 +5,8 @@ import lipjax as lj
 from lipjax.models import random_arm
 from tests import plain
 
+pytestmark = pytest.mark.filterwarnings("ignore:all policies tie")
+
 
 def check_optimality(relaxation, tolerance=1e-10):
     """The optimality equation in every state, and an occupation measure that earns the bound."""
@@ -129,18 +131,11 @@ def test_a_state_that_could_stay_outside_narrows_the_interval(staying, last):
     assert (found.bound, *found.subsidy_range) == pytest.approx((2.5, -2, last))
 
 
-@pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
-def test_nearly_reducible_arms_are_right_or_refused():
-    refused = 0
+def test_nearly_reducible_arms():
     for seed in range(300):
         bandit = lj.Bandit(random_arm(4, seed, 0.02), 0.4)
-        try:
-            bound = lj.relax(bandit).bound
-        except lj.LipjaxError:
-            refused += 1
-        else:
-            assert bound == pytest.approx(plain.bound_by_enumeration(bandit), abs=1e-6), seed
-    assert refused < 60
+        expected = plain.bound_by_enumeration(bandit)
+        assert lj.relax(bandit).bound == pytest.approx(expected, abs=1e-8), seed
 
 
 def test_many_distinct_types():
