@@ -1,3 +1,6 @@
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -6,6 +9,19 @@ from typer import Argument, Option
 from lipjax.cli import batch, flags, output
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A large cohort is many objects and no garbage, which Python would search again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def command(
     model: flags.Model,
     states: Annotated[Path, Argument(metavar="STATES", help="A table of id, state and type.")],
