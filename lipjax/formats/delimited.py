@@ -19,7 +19,9 @@ from lipjax.errors import LipjaxError
 from lipjax.formats.columns import Collector, Column, Row
 
 SEPARATORS = ",;\t|"
-STRETCH_BYTES = 2**21  # what one odd line can slow down, and about a tenth of the memory in flight
+STRETCH_BYTES = 2**21  # all that one odd line can slow down
+_INFERRED = "numbers, if pandas finds them to be"
+_WORD, _WIDEST = 8, 64  # bytes. Longer texts are read as Python strings
 _LINE = re.compile(rb"[^\r\n]*+(?:\r*+\n|\r)|[^\r\n]+")
 # Before version 3.1, pandas rounds long numbers correctly only on request.
 _OLD_PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) < (3, 1)
@@ -122,31 +124,42 @@ def _compiled(
         return None
     if b"\r" in stretch and stretch.count(b"\r") != stretch.count(b"\r\n"):
         return None
-    width = len(into.header)
-    numbers = {place for name, place in into.places.items() if name in numeric}
-    frame = _frame(stretch, separator, width, numbers)
-    if frame is None or frame.shape != (n_lines, width):
+    # Texts are first read as bytes of a fixed width, which spares a Python string for each cell.
+    widths = _likely_widths(stretch, separator)
+    if len(widths) < len(into.header):
         return None
-    plain = {place for place in numbers if _holds_plain_numbers(frame[place])}
-    if plain != numbers and (frame := _frame(stretch, separator, width, plain)) is None:
-        return None
-    columns: dict[str, Column | np.ndarray] = {}
-    # A column with no empty cell and no copy of its title shows that no row is to be skipped.
-    full = bool(plain)
+    dtypes = dict.fromkeys(range(len(into.header)), "S1")  # of the columns that are not read
     for name, place in into.places.items():
-        if place in plain:
-            columns[name] = frame[place].to_numpy(float)
-            continue
-        codes, distinct = pd.factorize(frame[place].to_numpy())
-        if codes.min() < 0:  # a short row
+        dtypes[place] = _INFERRED if name in numeric else f"S{widths[place]}"
+    frame = _frame(stretch, separator, dtypes)
+    if frame is None or frame.shape != (n_lines, len(into.header)):
+        return None
+    found = {name: _column(frame[place], dtypes[place]) for name, place in into.places.items()}
+    if again := {name: into.places[name] for name in found if found[name] is None}:
+        dtypes = dict.fromkeys(dtypes, "S1") | dict.fromkeys(again.values(), "object")
+        if (frame := _frame(stretch, separator, dtypes)) is None:
             return None
-        texts = distinct.tolist()
-        columns[name] = Column(codes, texts)
-        full = full or (into.header[place] not in texts and all(map(str.strip, texts)))
-    return columns if full else None
+        found |= {name: _column(frame[place], "object") for name, place in again.items()}
+    columns = {name: column for name, column in found.items() if column is not None}
+    full = (_is_full(columns[name], into.header[into.places[name]]) for name in columns)
+    return columns if len(columns) == len(found) and any(full) else None
 
 
-def _frame(stretch: bytes, separator: str, width: int, numbers: set[int]) -> pd.DataFrame | None:
+def _is_full(column: Column | np.ndarray, title: str) -> bool:
+    """A column with no empty cell and no copy of its title shows that no row is to be skipped."""
+    if isinstance(column, np.ndarray):
+        return True
+    return title not in column.texts and all(map(str.strip, column.texts))
+
+
+def _likely_widths(stretch: bytes, separator: str) -> list[int]:
+    """[cell of the first line]: its length with room to spare, in whole words."""
+    first = stretch[: stretch.find(b"\n") + 1 or None]
+    lengths = (min(len(cell), _WIDEST) for cell in first.split(separator.encode()))
+    return [_WORD * (length // _WORD + 2) for length in lengths]
+
+
+def _frame(stretch: bytes, separator: str, dtypes: dict[int, str]) -> pd.DataFrame | None:
     try:
         with warnings.catch_warnings(action="ignore"):
             return pd.read_csv(
@@ -154,7 +167,7 @@ def _frame(stretch: bytes, separator: str, width: int, numbers: set[int]) -> pd.
                 sep=separator,
                 engine="c",
                 header=None,
-                dtype={place: object for place in range(width) if place not in numbers},
+                dtype={place: dtype for place, dtype in dtypes.items() if dtype != _INFERRED},
                 na_filter=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
@@ -165,5 +178,23 @@ def _frame(stretch: bytes, separator: str, width: int, numbers: set[int]) -> pd.
         return None
 
 
-def _holds_plain_numbers(column: pd.Series) -> bool:
-    return column.dtype.kind in "iuf" and bool(np.isfinite(column.to_numpy()).all())
+def _column(series: pd.Series, dtype: str) -> Column | np.ndarray | None:
+    """Numbers or texts, or None if the cells did not all fit the `dtype` that was tried."""
+    values = series.to_numpy()
+    if dtype == _INFERRED:
+        plain = values.dtype.kind in "iuf" and np.isfinite(values).all()
+        return values.astype(float) if plain else None
+    if dtype == "object":
+        codes, distinct = pd.factorize(values)
+        return Column(codes, distinct.tolist()) if codes.min() >= 0 else None
+    values = np.ascontiguousarray(values, dtype)
+    words = values.view(np.uint64).reshape(len(values), -1)
+    if values.view(np.uint8)[values.itemsize - 1 :: values.itemsize].any():
+        return None
+    codes, _ = pd.factorize(words[:, 0])
+    for word in words.T[1:]:
+        if word.any():
+            codes, _ = pd.factorize(codes * len(codes) + pd.factorize(word)[0])
+    examples = np.empty(codes.max() + 1, int)
+    examples[codes] = np.arange(len(codes))
+    return Column(codes, [text.decode() for text in values[examples].tolist()])

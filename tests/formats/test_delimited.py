@@ -9,6 +9,7 @@ import lipjax as lj
 from lipjax.formats import delimited, tables
 
 LABELS = ["a", "b", "007", "7", "NA", "nan", " a ", '"a"', '"x,y"', "é", "'=1", "true", "#c", "a b"]
+LABELS += ["a longer label", "a longer libel", "é" * 20, "é" * 90]
 ODD_LABELS = ["", " ", '"a" ', 'a"b', '"a""b"', '"two\nlines"', "\ufeffa", "a\0b", '"open', "\t"]
 NUMBERS = ["1", "0.25", "-3e-2", "1.250", " 2 ", '"3.5"', "+.5", "5.", "0.1234567890123456789"]
 ODD_NUMBERS = ["", "35%", '"0,5"', "1/3", "nan", "inf", "1e999", "True", "1e", "0x10", "1_0", "1d2"]
