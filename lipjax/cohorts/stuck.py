@@ -116,11 +116,16 @@ def _mended(bandit: Bandit, flat: np.ndarray, test: _Test) -> _Cohort:
     starts, start_of = np.unique(flat[confined], return_inverse=True)
     new_types, returning = np.empty(len(starts), int), np.empty(len(starts), bool)
     made: dict[int, dict[bytes | int, int]] = {}  # by old type and part: the new type
+    parts: dict[tuple[bytes, int], tuple[np.ndarray, bool]] = {}  # many types have like moves
     for j, start in enumerate(starts.tolist()):
         k = int(bandit.type_of[start])
         arm, x = bandit.arms[k], int(start - bandit.offsets[k])
-        part = _reachable(arm, x)
-        returning[j] = test(arm.transitions[part][None, ..., part] > 0)[0]
+        moves = arm.transitions > 0
+        pattern = moves.tobytes(), x
+        if pattern not in parts:
+            part = _reachable(moves, x)
+            parts[pattern] = part, test(moves[part][None, ..., part])[0]
+        part, returning[j] = parts[pattern]
         key, own = x if returning[j] else part.tobytes(), made.setdefault(k, {})
         if key not in own:
             mended = _seen_from(arm, x, part, returning[j])
@@ -137,10 +142,10 @@ def _mended(bandit: Bandit, flat: np.ndarray, test: _Test) -> _Cohort:
     return _Cohort(cohort, cohort.offsets[types] + local, confined, discounted)
 
 
-def _reachable(arm: Arm, start: int) -> np.ndarray:
+def _reachable(moves: np.ndarray, start: int) -> np.ndarray:
     """[state]: whether some policy leads there from `start`."""
-    graph = sparse.csr_array(arm.transitions.any(axis=1))
-    part = np.zeros(arm.n_states, bool)
+    graph = sparse.csr_array(moves.any(axis=1))
+    part = np.zeros(len(moves), bool)
     part[breadth_first_order(graph, start, return_predecessors=False)] = True
     return part
 
