@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from lipjax import lazy
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 
 if TYPE_CHECKING:
     from lipjax import models, plot, policies
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from lipjax.cohorts import schedule
     from lipjax.errors import LipjaxError, LipjaxWarning
     from lipjax.formats import load, save
-    from lipjax.meanfield import check_attractor
+    from lipjax.meanfield import check_attractor, gap_law
     from lipjax.solve import relax, whittle_index
     from lipjax.sweeps import learn, run_study, simulate, sweep
 
@@ -25,6 +25,7 @@ _HOMES = {
     "LipjaxError": "errors",
     "LipjaxWarning": "errors",
     "check_attractor": "meanfield",
+    "gap_law": "meanfield",
     "learn": "sweeps",
     "load": "formats",
     "relax": "solve",
@@ -43,6 +44,7 @@ __all__ = [
     "LipjaxError",
     "LipjaxWarning",
     "check_attractor",
+    "gap_law",
     "learn",
     "load",
     "models",

@@ -92,7 +92,8 @@ class Job(NamedTuple):
         done = [cell for cell in cells if cell is not None]
         if not done:
             return None
-        result, warnings = self.combine(about, cells), [x for cell in done for x in notes(cell)]
+        result = self.combine(about, cells)
+        warnings = list(dict.fromkeys(note for cell in done for note in notes(cell)))
         missing = len(cells) - len(done)
         result.attrs = about | {"notes": json.dumps(warnings), "missing_cells": missing}
         return result

@@ -13,6 +13,7 @@ from lipjax.cli import (
     attractor,
     devices,
     index,
+    law,
     learn,
     models,
     output,
@@ -25,7 +26,7 @@ from lipjax.cli import (
 from lipjax.errors import LipjaxError, LipjaxWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for module in models, index, sweep, attractor, learn, schedule, run, plot, devices:
+for module in models, index, law, sweep, attractor, learn, schedule, run, plot, devices:
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

@@ -82,7 +82,7 @@ AtMost = Annotated[
     Option("--at-most/--exactly", show_default=False, help="Whether slots may be left unused."),
 ]
 Order = Annotated[
-    str | None, Option(help="The axes of an array P with two states, such as state,action,next.")
+    str | None, Option(help="The axes of a file's P, as action,state,next. R's may follow a colon.")
 ]
 Encoding = Annotated[str | None, Option(help="A text file's code page, such as cp1250.")]
 Parameters = Annotated[
