@@ -52,7 +52,7 @@ class Cursor:
         try:
             for cells in csv.reader(lines(), delimiter=self.separator, skipinitialspace=True):
                 if len(record) > 1:
-                    self._check_quotes(record, len(cells))
+                    self._check_quotes(record, cells)
                 row = Row(self.line + 1, cells)
                 self.line += len(record)
                 record.clear()
@@ -61,7 +61,7 @@ class Cursor:
             problem = _SWALLOWS if len(record) > 1 and "field limit" in str(error) else error
             raise LipjaxError(f"line {self.line + 1}: {problem}") from None
 
-    def _check_quotes(self, record: list[str], width: int) -> None:
+    def _check_quotes(self, record: list[str], cells: list[str]) -> None:
         """A row may span lines only by the rules. Otherwise it is a stray quote's doing."""
         mark = re.escape(self.separator)
         cell = rf' *+(?:"(?:[^"]++|"")*+" *+|(?!")[^{mark}\r\n]*+)'
@@ -70,9 +70,10 @@ class Cursor:
         # Two stray quotes make a legal cell of the rows between them. Prose, unlike those, has a
         # space after its commas.
         spaced = f"{self.separator} "
-        for line in record[1:]:
-            as_row = spaced not in line or spaced in record[0].partition('"')[0]
-            if as_row and line.count(self.separator) >= max(width - 1, 1):
+        rows_are_spaced = spaced in record[0].partition('"')[0]
+        for text in (text for text in cells if "\n" in text or "\r" in text):
+            is_prose = spaced in text and not rows_are_spaced
+            if not is_prose and text.count(self.separator) >= max(len(cells) - 1, 1):
                 self.suspects.append(self.line + 1)
                 break
 
@@ -197,4 +198,4 @@ def _column(series: pd.Series, dtype: str) -> Column | np.ndarray | None:
             codes, _ = pd.factorize(codes * len(codes) + pd.factorize(word)[0])
     examples = np.empty(codes.max() + 1, int)
     examples[codes] = np.arange(len(codes))
-    return Column(codes, [text.decode() for text in values[examples].tolist()])
+    return Column(codes, list(map(bytes.decode, values[examples].tolist())))

@@ -73,6 +73,8 @@ def _checked_entries(body: memoryview, order: str, key: str, depth: int) -> int:
 def _dense(value: np.ndarray | sparse.csc_array) -> np.ndarray:
     if not isinstance(value, np.ndarray):
         value.check_format(full_check=True)
+        if (np.diff(value.indptr) < 0).any():  # SciPy checks this only if the last is above 0
+            raise LipjaxError("the MATLAB file is damaged: a sparse matrix's columns overlap")
         return np.asarray(value.toarray())
     if value.dtype == object:
         for place in np.ndindex(value.shape):

@@ -42,6 +42,7 @@ def test_one_model_in_every_format_gives_the_same_index(cli):
     assert others == [first] * 6
 
 
+@pytest.mark.filterwarnings("error::lipjax.LipjaxWarning")
 @pytest.mark.parametrize("suffix", [".json", ".npz", ".csv"])
 def test_saved_models_load_back_equal(tmp_path, suffix):
     arm = random_arm(5, 1, 0.05)
@@ -87,6 +88,15 @@ def test_sparse_matlab_matrices(tmp_path):
         note="x",
     )
     assert (lj.load(path).arms[0].transitions[:, 1] == eye.T.toarray()).all()
+
+
+def test_a_damaged_sparse_matrix_is_our_error(tmp_path):
+    path, eye = tmp_path / "m.mat", sparse.csc_array(np.eye(3))
+    savemat(path, {"P0": eye, "P1": eye, "R": [0, 1, 2]})
+    sound, damaged = (struct.pack("=4i", 0, 1, 2, last) for last in (3, 0))
+    path.write_bytes(path.read_bytes().replace(sound, damaged))
+    with pytest.raises(lj.LipjaxError, match="damaged"):
+        lj.load(path, 0.5)
 
 
 class Bomb:
