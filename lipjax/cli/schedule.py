@@ -17,6 +17,7 @@ def _collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        gc.freeze()  # or it would search them all now, and once more at exit
         if was_on:
             gc.enable()
 
