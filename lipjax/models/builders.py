@@ -15,7 +15,7 @@ from lipjax.errors import LipjaxError, whole
 Cost = float | Sequence[float] | Callable[[int], float]
 
 MAX_STATES = 5000
-_FORGOTTEN = 1e-9  # by default, beliefs are followed until this share of an observation is left
+_FORGOTTEN = 1e-8  # by default, beliefs are followed until this share of an observation is left
 _MOST_DEFAULT_DEPTH = 500
 _ROUNDING = 1e-12  # by which two probabilities may pass a sum of 1
 

@@ -41,7 +41,7 @@ def liu_zhao(belief, p01, p11):
     stationary = p01 / (1 - p11 + p01)
     if belief <= p01 or belief >= p11:
         return belief
-    if belief >= stationary:
+    if belief >= stationary - 1e-12:
         return belief / (1 - p11 + belief)
     wait, reached = 0, p01
     while reached <= belief + 1e-13:
@@ -50,11 +50,14 @@ def liu_zhao(belief, p01, p11):
     return (drift * (wait + 1) + reached) / (1 - p11 + drift * wait + reached)
 
 
-@pytest.mark.parametrize(("p01", "p11"), [(0.2, 0.8), (0.4, 0.5), (0.1, 0.6)])
+@pytest.mark.parametrize(("p01", "p11"), [(0.2, 0.8), (0.4, 0.5), (0.1, 0.6), (0.05, 0.85)])
 def test_the_channel_has_the_closed_form_index(p01, p11):
     arm = belief_arm((p01, p11))
     expected = [liu_zhao(belief, p01, p11) for belief in arm.features[:, 0]]
-    assert lj.whittle_index(arm).index == pytest.approx(expected, abs=1e-6)
+    index = lj.whittle_index(arm).index
+    assert index[:3] == pytest.approx(expected[:3], abs=1e-9)
+    # The chain ends where 1e-8 of an observation is left, which shows in the last beliefs.
+    assert index == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("passive", [(0.1, 0.7), (0.8, 0.3)])
