@@ -10,12 +10,12 @@ chain is nearly reducible, A is nearly singular, and an elimination that never s
 """
 
 import math
-import warnings
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 FRAGILE = 1e4  # a solve that magnifies errors by more than this for each state is not relied on
@@ -88,11 +88,11 @@ class Chains:
         self._unit = self.pace[:, None, None]
         self._matrix = self._member - rates / self._unit
         self._factors = None
-        if size >= _KEEP_FACTORS:
+        if size >= _KEEP_FACTORS or count == 1:
             self._factors = [_factor(matrix) for matrix in self._matrix]
         self.growth = self._probe() if size > 2 else np.ones(count)
         self.fragile = ~(self.growth < FRAGILE * size)
-        for k in np.flatnonzero(self.fragile):  # these are replaced by ones that are safe to solve
+        for k in self.fragile.nonzero()[0]:  # these are replaced by ones that are safe to solve
             self.growth[k] = 1
             self._matrix[k] = np.eye(size)
             if self._factors:
@@ -113,14 +113,13 @@ class Chains:
 
     @cached_property
     def _eliminated(self) -> dict[int, "_Eliminated"]:
-        fragile = np.flatnonzero(self.fragile).tolist()
+        fragile = self.fragile.nonzero()[0].tolist()
         return {k: _Eliminated.of(self._rates[k], self._found_classes[k]) for k in fragile}
 
     def _probe(self) -> np.ndarray:
         """[chain]: the size of the solution for right sides of size 1 that follow no pattern."""
         count, size, _ = self._matrix.shape
-        probes = np.cos(np.arange(size)[:, None] ** 2 + np.array([1.0, 2.5]))
-        probes = np.broadcast_to(probes, (count, size, 2))
+        probes = _probes(size).repeat(count, axis=0)
         singular = np.zeros(count, bool)
         try:
             solution = self._solve(probes)
@@ -135,10 +134,10 @@ class Chains:
         if self._factors is None:
             return np.linalg.solve(self._matrix.mT if transposed else self._matrix, right)
         pairs = zip(self._factors, right, strict=True)
-        return np.array(
-            [linalg.lu_solve(lu, b, int(not transposed), False, False) for lu, b in pairs]
-        )
+        plain = int(not transposed)  # the factors are those of the transpose
+        return np.array([lapack.dgetrs(*lu, b, trans=plain)[0] for lu, b in pairs])
 
+    @cached_property
     def _stationary(self) -> np.ndarray:
         """[chain, state]: the stationary laws of all closed classes, added together."""
         references = np.einsum("kii->ki", self._member).astype(float)
@@ -146,7 +145,7 @@ class Chains:
 
     def limit(self, start: np.ndarray) -> np.ndarray:
         """[chain, state]: the long-run share of time in each state, from the law `start`."""
-        law = self._stationary()
+        law = self._stationary.copy()
         if not self.unichain.all():
             reached = np.einsum("kx,kxc->kc", start, self._solve(self._member.astype(float)))
             law *= np.einsum("kxc,kc->kx", self._member, reached)
@@ -156,7 +155,7 @@ class Chains:
         return law
 
     def _average(self, values: np.ndarray) -> np.ndarray:
-        by_class = self._member.mT @ (self._stationary()[..., None] * values)
+        by_class = self._member.mT @ (self._stationary[..., None] * values)
         return self._solve(self._member @ by_class)
 
     def gain_and_bias(self, values: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -233,7 +232,13 @@ def stationary(chain: np.ndarray) -> np.ndarray:
     return law
 
 
+@lru_cache(maxsize=32)
+def _probes(size: int) -> np.ndarray:
+    """[1, state, 2]. A single probe could happen to miss the direction that grows."""
+    return np.cos(np.arange(size)[None, :, None] ** 2 + np.array([1.0, 2.5]))
+
+
 def _factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # LAPACK reads a C-ordered matrix as its transpose, so factoring that saves a copy.
-    with warnings.catch_warnings(action="ignore"):  # `Chains` finds singular matrices itself
-        return linalg.lu_factor(matrix.T, check_finite=False)
+    factors, pivots, _ = lapack.dgetrf(matrix.T)  # `Chains` finds singular matrices itself
+    return factors, pivots

@@ -135,13 +135,15 @@ def evaluate(mdps: Mdps, active: np.ndarray, terms: int = 2) -> Values:
     series = list(chains.gain_and_bias(earned, centred=terms > 2))
     while len(series) < terms:
         series.append(-chains.gain_and_bias(series[-1], centred=True)[1])
-    advantage = np.stack([mdps.change @ term for term in series], axis=2)
+    terms_by_state = np.stack(series, axis=2)  # [type, state, term, 2]
+    advantage = mdps.change @ terms_by_state.reshape(*active.shape, -1)
+    advantage = advantage.reshape(terms_by_state.shape)
     advantage[chains.unichain, :, 0] = 0
     advantage[:, :, 1, 0] += r1 - r0
     advantage[:, :, 1, 1] -= 1
 
     most_earned = _largest(earned)
-    largest = np.stack([_largest(term) for term in series], axis=1)  # [type, term, 2]
+    largest = _largest(terms_by_state)  # [type, term, 2]
     speed = mdps.speed[:, :, None, None]
     size = speed * largest[:, None]
     size[:, :, 0] = speed[:, :, 0] * most_earned[:, None]
@@ -173,8 +175,8 @@ def evaluate(mdps: Mdps, active: np.ndarray, terms: int = 2) -> Values:
 
 
 def _largest(pairs: np.ndarray) -> np.ndarray:
-    """[type, 2]: the largest size over states. NumPy is slow to reduce a short middle axis."""
-    return np.abs(pairs.transpose(1, 0, 2), order="C").max(axis=0)
+    """The largest size over the states, which are axis 1. NumPy is slow to reduce it in place."""
+    return np.abs(pairs.swapaxes(0, 1), order="C").max(axis=0)
 
 
 def recall(mdps: Mdps, active: np.ndarray) -> Values:

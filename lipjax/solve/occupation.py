@@ -1,5 +1,7 @@
 """An optimal occupation measure: the long-run share of all arms in each state and action."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lipjax.solve.dual import FLAT, Crossing, Dual, Line
@@ -11,6 +13,13 @@ _ROOT_TOLERANCE = 1e-16  # of the probability of acting
 _EARNED = (
     ACCURACY / 10
 )  # a shortfall at which a measure is passed over, on the scale of `shortfall`
+
+
+class _Known(NamedTuple):
+    """The measure of a similar policy, which spares solving the types that it shares."""
+
+    measure: np.ndarray  # [flat state, action]
+    differs: np.ndarray  # [flat state]: where the policies may differ
 
 
 def optimal_measure(
@@ -32,8 +41,10 @@ def optimal_measure(
     weights = np.maximum([high.slope / run, -low.slope / run], 0)
     if abs(high.slope) <= FLAT:
         weights = np.array([0.0, 1.0])
-    ends = [_measure(dual, dual.policy(end)) for end in (low, high)]
-    return weights[0] * ends[0] + weights[1] * ends[1]
+    low_policy, high_policy = dual.policy(low), dual.policy(high)
+    low_measure = _measure(dual, low_policy)
+    high_measure = _measure(dual, high_policy, _Known(low_measure, low_policy != high_policy))
+    return weights[0] * low_measure + weights[1] * high_measure
 
 
 def shortfall(dual: Dual, occupation: np.ndarray, line: Line, subsidy: float) -> float:
@@ -48,18 +59,15 @@ def shortfall(dual: Dual, occupation: np.ndarray, line: Line, subsidy: float) ->
     return float(missing / size) if missing else 0.0
 
 
-def _measure(dual: Dual, active: np.ndarray, known: np.ndarray | None = None) -> np.ndarray:
-    """The occupation measure of a policy over flat states, which may be randomised.
-
-    With the measure of another such policy `known`, only the types that randomise are solved.
-    """
+def _measure(dual: Dual, active: np.ndarray, known: _Known | None = None) -> np.ndarray:
+    """The occupation measure of a policy over flat states, which may be randomised."""
     bandit = dual.bandit
-    law = np.empty(bandit.n_states) if known is None else known.sum(axis=1)
+    law = np.empty(bandit.n_states) if known is None else known.measure.sum(axis=1)
     for part in dual.parts:
         own = active[part.flat]
         which = np.arange(len(own))
         if known is not None:
-            which = np.flatnonzero(((own > 0) & (own < 1)).any(axis=1))
+            which = np.flatnonzero(known.differs[part.flat].any(axis=1))
         if len(which):
             limit = part.limit(which, own[which])
             weight = bandit.shares[part.types[which]] / limit.sum(axis=1)
@@ -74,7 +82,7 @@ def _even_split(dual: Dual, index: np.ndarray) -> np.ndarray | None:
     """
     if np.count_nonzero(index == 0) < 2:
         return None
-    known = _measure(dual, np.where(index == 0, 0.5, index > 0))
+    known = _Known(_measure(dual, np.where(index == 0, 0.5, index > 0)), index == 0)
 
     def measure(probability: float) -> np.ndarray:
         return _measure(dual, np.where(index == 0, probability, index > 0), known)

@@ -134,13 +134,16 @@ def divide(
     progress: Progress,
 ) -> Sequence[Part]:
     parts: list[Part] = []
+    moved, stuck = np.zeros((2, len(bandit.arms)), bool)
+    moved[list(precise)] = True
+    stuck[list(last_resort)] = True
     for block in bandit.blocks:
-        keep = ~np.isin(block.types, list(precise))
+        keep = ~moved[block.types]
         if keep.any():
             which = slice(None) if keep.all() else keep
             types = block.types[which]
             mdps = Mdps.of(types, block.transitions[which], block.rewards[which]).remembered()
-            mdps = mdps._replace(last_resort=np.isin(types, list(last_resort)))
+            mdps = mdps._replace(last_resort=stuck[types])
             parts.append(Batch(mdps, block.flat[which], anchors[types]))
     for k in sorted(precise):
         parts.append(Single(bandit, k, precise[k], int(anchors[k]), progress))
