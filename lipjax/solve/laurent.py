@@ -16,7 +16,7 @@ from lipjax.solve.chain import rarity_bits
 from lipjax.solve.mdp import Mdps, Values, at, evaluate, leading_sign
 from lipjax.solve.paths import Paths, Switches
 from lipjax.solve.progress import Progress
-from lipjax.solve.scales import ACCURACY, Scales
+from lipjax.solve.scales import ACCURACY, NEAR_ZERO, Scales
 
 _TERMS = 4
 _ZERO = 1e-12  # a term that counts as zero, relative to the rewards that went into it
@@ -58,7 +58,11 @@ class _Checks:
         flat = zero[..., 1] | unclear[..., 1]
         if (used & flat & unclear.any(axis=2)).any():
             self.add(_UNPROVED)
-        if (used & flat & tolerance.any(axis=2)).any() and not self._tame:
+        if (used & flat & tolerance.any(axis=2)).any():
+            self.believe_zero()
+
+    def believe_zero(self) -> None:
+        if not self._tame:
             self.add(_UNPROVED)
 
 
@@ -97,6 +101,9 @@ def laurent_path(arm: Arm, mdp: Mdps, progress: Progress) -> Paths:
         matters = (slope != 0) & (roots + moved >= subsidy) & (roots - moved <= following)
         matters &= moved > 0
         checks.add((moved / (np.abs(roots) + mdp.typical[0]))[matters].max(initial=0))
+        inexact = values.advantage[0, states, leading, 0] != 0
+        if (matters & inexact & (np.abs(roots) < NEAR_ZERO * moved)).any():
+            checks.believe_zero()
         subsidy, subsidy_error = following, moved[roots == following].min(initial=np.inf)
     return switches.path(checks.error)
 

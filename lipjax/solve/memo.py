@@ -54,7 +54,7 @@ def fingerprint(*arrays: np.ndarray) -> bytes:
     hashed = hashlib.sha256()
     for array in arrays:
         hashed.update(repr(array.shape).encode())
-        hashed.update(np.ascontiguousarray(array))
+        hashed.update(np.ascontiguousarray(array).data)
     return hashed.digest()
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError
 from lipjax.solve.relaxation import Relaxation
-from lipjax.solve.scales import TIE, merge_ties, tie_tolerance
+from lipjax.solve.scales import TIE, merge_ties, residues, tie_tolerance
 from lipjax.solve.whittle import whittle_index
 
 _WORTHLESS = 10 * TIE  # a slot worth less is not used, relative to the subsidy
@@ -97,6 +97,7 @@ def _by_computed_scores(bandit: Bandit, scores: np.ndarray) -> Order:
     tolerance = np.empty(bandit.n_states)
     for block in bandit.blocks:
         tolerance[block.flat] = tie_tolerance(block.rewards, scores[block.flat])
+        tolerance[block.flat] += residues(block.rewards)
     scores = merge_ties(scores, tolerance)
     return Order.of(scores, scores > 0, bandit.at_most)
 

@@ -12,6 +12,7 @@ from lipjax.solve import mdp
 from lipjax.solve.chain import closed_classes
 from lipjax.solve.mdp import Mdps, Reading, Values
 from lipjax.solve.progress import Progress
+from lipjax.solve.scales import rarest_passage
 
 if TYPE_CHECKING:
     from flint import arb
@@ -37,6 +38,7 @@ class Part(Protocol):
     flat: np.ndarray  # [type, state]: flat state numbers
     centre: np.ndarray  # [type]: what was taken off the rewards
     typical: np.ndarray  # [type]: see `Scales`
+    rarest: np.ndarray  # [type]: see `felt`
 
     def always(self, acting: bool) -> Solved:
         """The policy that takes one action everywhere."""
@@ -57,8 +59,10 @@ class Part(Protocol):
 class Batch:
     """Types of equal size, in double precision."""
 
-    def __init__(self, mdps: Mdps, flat: np.ndarray, anchors: np.ndarray) -> None:
-        self.types, self.flat = mdps.types, flat
+    def __init__(
+        self, mdps: Mdps, flat: np.ndarray, anchors: np.ndarray, rarest: np.ndarray
+    ) -> None:
+        self.types, self.flat, self.rarest = mdps.types, flat, rarest
         self.centre, self.typical = mdps.centre, mdps.typical
         self._mdps, self._anchors = mdps, anchors
 
@@ -97,6 +101,7 @@ class Single:
         self.types = np.array([k])
         self.flat = bandit.offsets[k] + np.arange(arm.size)[None]
         self.centre, self.typical = np.zeros(1), arm.scales.typical
+        self.rarest = rarest_passage(bandit.arms[k].transitions[None])
         self._arm, self._anchor, self._progress = arm, anchor, progress
 
     def _solved(self, values: "PreciseValues") -> Solved:
@@ -144,7 +149,8 @@ def divide(
             types = block.types[which]
             mdps = Mdps.of(types, block.transitions[which], block.rewards[which]).remembered()
             mdps = mdps._replace(last_resort=stuck[types])
-            parts.append(Batch(mdps, block.flat[which], anchors[types]))
+            rarest = rarest_passage(block.transitions[which])
+            parts.append(Batch(mdps, block.flat[which], anchors[types], rarest))
     for k in sorted(precise):
         parts.append(Single(bandit, k, precise[k], int(anchors[k]), progress))
     return parts

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipjax.solve.scales import EPS
+
 BRIEF = 1e-9  # an action that is best over a shorter range never was, relative to the subsidy
+_SPLIT = 64 * EPS  # the same near a subsidy of zero, relative to the least reward
 
 
 class Paths(NamedTuple):
@@ -22,7 +25,7 @@ class Switches:
         self._returns: dict[int, float] = {}
 
     def _brief(self, earlier: float, later: float) -> bool:
-        return later - earlier <= BRIEF * (abs(later) + self._least_reward) < np.inf
+        return later - earlier <= BRIEF * abs(later) + _SPLIT * self._least_reward < np.inf
 
     def add(self, state: int, subsidy: float) -> None:
         own = self._subsidies[state]

@@ -12,7 +12,7 @@ import numpy as np
 from lipjax.solve.chain import Chains
 from lipjax.solve.mdp import Mdps
 from lipjax.solve.paths import BRIEF, Paths
-from lipjax.solve.scales import EPS, TIE
+from lipjax.solve.scales import EPS, NEAR_ZERO, TIE
 
 _PANEL = 64  # rank-one updates that are held back and then applied as one matrix product
 _NO_COST = 1e-9  # a cost below this may be a tie, relative to the cost of one step's action
@@ -99,7 +99,7 @@ def _checked(walk: _Walk, typical: np.ndarray, growth: np.ndarray, handled: np.n
     turned_at = np.full((size, count), size)  # [state, type]: the step
     turned_at[walk.state, each] = steps
     advantage = worth - walk.subsidy[:, None] * cost
-    margin = error + TIE * scale
+    margin = error + TIE * np.abs(walk.subsidy)
     returned = (turned_at < steps[:, None]) & (advantage > margin[:, None])
     refuted = returned.any(axis=1)
     last = np.where(refuted.any(axis=0), refuted.argmax(axis=0), size)  # [type]: where it ends
@@ -109,6 +109,7 @@ def _checked(walk: _Walk, typical: np.ndarray, growth: np.ndarray, handled: np.n
     near = np.abs(advantage) <= margin[:, None]
     near_cost = np.minimum(np.where(near, np.abs(cost), np.inf).min(axis=1), np.abs(own_cost))
     relative = np.where(error == 0, 0, error / (near_cost * scale))
+    relative[(own_worth != 0) & (np.abs(own_worth) < NEAR_ZERO * error)] = np.inf
     relative[~(least_cost > _NO_COST) | np.isinf(walk.subsidy)] = np.inf
     relative[~(np.abs(walk.pivot) > _LEAST_PIVOT) & (steps < last)] = np.inf
     worst = np.where(steps <= last, relative, 0).max(axis=0)

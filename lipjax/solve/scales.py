@@ -12,6 +12,8 @@ EPS = float(np.finfo(float).eps)
 TIE = 1e-10  # indices closer than this are equal, relative to their size and the subsidy's
 ACCURACY = 1e-8  # the largest estimated error that passes, relative to a result's own scale
 USELESS = 1e-2  # an error past this, on the same scale, is refused and not just warned of
+NEAR_ZERO = 1e4  # an index within this multiple of its error needs more proof than a typical one
+_SELDOM = 100  # a typical reward counts for no more than this multiple of the gain
 _INPUT_ULPS = 4  # how far a reward may be from the number that its author meant
 _RESIDUE = 16 * EPS  # what a sum like 1 − 0.8 − 0.2 leaves of zero, relative to the median reward
 _PENALTY = 1e6  # a larger median may be a penalty, beside which true rewards look like residues
@@ -28,19 +30,18 @@ class Scales(NamedTuple):
     def of(cls, rewards: np.ndarray) -> "Scales":
         """From rewards [type, state, action]."""
         each = np.arange(len(rewards))
-        best = np.maximum(rewards[..., 0], rewards[..., 1])
-        centre = best[each, np.abs(best).argmin(axis=1)]
+        centre = _centre(rewards)
         differences = np.abs(rewards.reshape(len(rewards), -1) - centre[:, None])
         differences[differences <= input_rounding(centre)[:, None]] = 0
         differences.sort(axis=1)
         count = differences.shape[1]
 
-        def least_and_median(above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            first = np.minimum((differences <= above[:, None]).sum(axis=1), count - 1)
-            return differences[each, first], differences[each, (first + count - 1) // 2]
+        def first_above(size: np.ndarray) -> np.ndarray:
+            return np.minimum((differences <= size[:, None]).sum(axis=1), count - 1)
 
-        _, median = least_and_median(np.zeros(len(rewards)))
-        least, median = least_and_median(_RESIDUE * np.minimum(median, _PENALTY))
+        upper_median = differences[each, (first_above(np.zeros(len(rewards))) + count) // 2]
+        first = first_above(_RESIDUE * np.minimum(upper_median, _PENALTY))
+        least, median = differences[each, first], differences[each, (first + count - 1) // 2]
         return cls(centre, least, np.minimum(median, count * least))
 
 
@@ -49,16 +50,41 @@ def input_rounding(rewards: np.ndarray) -> np.ndarray:
     return _INPUT_ULPS * np.spacing(np.abs(rewards))
 
 
-def tie_tolerance(rewards: np.ndarray, scores: np.ndarray, subsidy: float = 0.0) -> np.ndarray:
+def _centre(rewards: np.ndarray) -> np.ndarray:
+    best = np.maximum(rewards[..., 0], rewards[..., 1])
+    return best[np.arange(len(best)), np.abs(best).argmin(axis=1)]
+
+
+def felt(typical: np.ndarray, gain: np.ndarray, rarest: np.ndarray) -> np.ndarray:
+    """[type]: the typical reward, or less if it is seldom met, as when only an overflow costs.
+
+    `gain` is without the centre. It may be truly 0, but cannot be tiny unless `rarest` is: a lower
+    bound on the chance of any passage between states.
+    """
+    return np.minimum(typical, _SELDOM * np.maximum(np.abs(gain), typical * rarest))
+
+
+def rarest_passage(transitions: np.ndarray) -> np.ndarray:
+    """[type]: the product over states of each one's least probability."""
+    rows = transitions.reshape(*transitions.shape[:2], -1)
+    return np.asarray(rows.min(axis=2, where=rows > 0, initial=1).prod(axis=1))
+
+
+def residues(rewards: np.ndarray) -> np.ndarray:
+    """[type, state]: what rounding may have left of a difference of rewards meant to be zero."""
+    size = _RESIDUE * np.minimum(Scales.of(rewards).typical, _PENALTY)
+    return np.where(rewards[..., 0] == rewards[..., 1], 0, size[:, None])
+
+
+def tie_tolerance(rewards: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """[type, state]: how near a score must be to another, or to zero, to be equal to it."""
-    scales = Scales.of(rewards)
     passive, active = rewards[..., 0], rewards[..., 1]
     larger = np.maximum(np.abs(passive), np.abs(active))
     # Equal rewards cancel exactly, however large they are.
     given = np.where(passive == active, 0, input_rounding(larger))
-    given += input_rounding(scales.centre)[:, None]
+    given += input_rounding(_centre(rewards))[:, None]
     own = np.where(np.isfinite(scores), np.abs(scores), 0)
-    return TIE * own + TIE * abs(subsidy) + TIE * scales.least[:, None] + given
+    return TIE * own + given
 
 
 def merge_ties(scores: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

@@ -18,13 +18,14 @@ from lipjax.solve.chain import closed_classes
 from lipjax.solve.dual import FLAT, SAME_GAIN, Crossing, Dual, Line
 from lipjax.solve.mdp import Doubt, Reading, Unresolved, at
 from lipjax.solve.occupation import optimal_measure, shortfall
-from lipjax.solve.parts import Number, describe_classes, divide, find_anchors
+from lipjax.solve.parts import Number, Part, describe_classes, divide, find_anchors
 from lipjax.solve.progress import Progress
-from lipjax.solve.scales import ACCURACY, USELESS, merge_ties, tie_tolerance
+from lipjax.solve.scales import ACCURACY, EPS, TIE, USELESS, felt, merge_ties, tie_tolerance
 
 if TYPE_CHECKING:
     from lipjax.solve.precise import PreciseArm
 
+_SPLIT = 64 * EPS  # how far rounded probabilities split a tie, relative to a typical reward
 _MIDDLE = 1e-13  # a midpoint this near to zero is zero, relative to the length of its interval
 
 
@@ -186,13 +187,18 @@ def _relative(error: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.where(error == 0, 0, error / scale)
 
 
+def _floor(part: Part, reading: Reading, subsidy: float) -> np.ndarray:
+    """[type, 1]: the subsidy and a typical reward, which every result's scale includes."""
+    typical = felt(part.typical, reading.gain[:, 0] - part.centre, part.rarest)
+    return abs(subsidy) + typical[:, None]
+
+
 def _read(dual: Dual, line: Line, subsidy: Number, errors: _Errors) -> list[Reading]:
-    """Each part's results. An index is judged against its own size, the subsidy and a typical
-    reward, and a Q-value likewise."""
+    """Each part's results, with their errors noted."""
     readings = []
     for part, solved in zip(dual.parts, line.solved, strict=True):
         reading = part.read(solved, subsidy)
-        floor = abs(float(subsidy)) + part.typical[:, None]
+        floor = _floor(part, reading, float(subsidy))
         of_index = _relative(reading.error, np.abs(reading.advantage) + floor)
         # The first value is 0 by definition, and has no error.
         values = np.abs(reading.value[:, 1:]) + floor
@@ -209,13 +215,13 @@ def _subsidy_error(dual: Dual, readings: list[Reading], end: Crossing) -> float:
     size = abs(float(end.subsidy))
     worst = []
     for part, reading in zip(dual.parts, readings, strict=True):
-        typical = part.typical[:, None]
+        floor = _floor(part, reading, size)
         moved = end.error * np.abs(reading.slope)
         # A type whose rewards are all equal has no scale of its own.
-        scale = np.where(typical > 0, np.abs(reading.advantage) + size + typical, np.inf)
+        scale = np.where(part.typical[:, None] > 0, np.abs(reading.advantage) + floor, np.inf)
         worst.append(_relative(moved, scale).max())
-        own = part.typical[end.marginal[part.types]]
-        worst.append(end.error / (size + own.max()) if len(own) else 0.0)
+        own = floor[end.marginal[part.types]]
+        worst.append(end.error / own.max() if len(own) else 0.0)
     return float(np.max(worst))
 
 
@@ -252,7 +258,8 @@ def _indices(
         gain[part.flat] = reading.gain
         value[part.flat] = reading.value
         index[part.flat] = reading.advantage
-        own = tie_tolerance(bandit.rewards[part.flat], reading.advantage, subsidy) + reading.error
+        own = tie_tolerance(bandit.rewards[part.flat], reading.advantage) + reading.error
+        own += TIE * abs(subsidy) + _SPLIT * _floor(part, reading, 0)
         if subsidy_error:
             own += subsidy_error * np.abs(reading.slope)
         tolerance[part.flat] = own

@@ -118,6 +118,27 @@ def test_a_penalty_does_not_hide_that_an_arm_is_not_indexable():
     assert (state, turns) == ("2", pytest.approx([0.4161, 0.6601], abs=1e-4))
 
 
+@pytest.mark.parametrize(("size", "penalty"), [(12, 1e9), (20, 1e9), (20, 1), (60, 1e18)])
+def test_a_queue_in_which_only_a_rare_overflow_costs(size, penalty):
+    """Always serving makes each length a sixth as likely as the one before."""
+    rewards = np.zeros((size, 2))
+    rewards[-1] = -penalty
+    arm = lj.Arm(structured.queue(size, 0.1).transitions, rewards)
+    found, expected = lj.relax(lj.Bandit(arm, 0.5)), Discounted(arm).relax(0.5)
+    assert found.bound == pytest.approx(-penalty * 5 / (6.0**size - 1), rel=1e-7, abs=0)
+    assert found.flat_index[1:] == pytest.approx(expected.index[1:], rel=1e-7, abs=0)
+    assert orders.lagrangian(found).levels.tolist() == list(range(size))[::-1]
+    check_whittle(arm, Discounted(arm))
+
+
+def test_what_rounding_leaves_of_a_zero_reward_is_zero():
+    p = np.full((3, 3), 1 / 3)
+    arm = lj.Arm.from_matrices(p, p, [0, 0, 0], [1, 0, 1 - 0.8 - 0.2])
+    found = lj.relax(lj.Bandit(arm, 0.5))
+    for rule in orders.lagrangian, orders.whittle, orders.myopic:
+        assert rule(found).scores.tolist()[1:] == [0, 0]
+
+
 def test_a_state_with_a_huge_cost_keeps_its_small_index():
     p = np.full((3, 3), 1 / 3)
     found = lj.relax(lj.Bandit(lj.Arm.from_matrices(p, p, [0, 0, -1e18], [1, -1, -1e18]), 0.2))
