@@ -1,12 +1,39 @@
 import math
 from functools import partial
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Protocol
 
 from typer import Option
 
 from lipjax.cli import batch, flags, output
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from lipjax.bandit import Bandit
+
 _STOPPED = {"rtol": " (rtol met)", "cap": " (cap)"}
+_SMALLEST_POWER = -290  # of ten: the error of a smaller gap may not fit a float64
+
+
+class _Row(Protocol):
+    """What is printed of a row of the result's table."""
+
+    policy: str
+    n_arms: int
+    n_active: int
+    engine: str
+    bound: float
+    reward: float
+    reward_se: float
+    gap: float
+    gap_se: float
+    gap_upper: float
+    log10_gap: float
+    log10_gap_se: float
+    seeds: int
+    steps: int
+    stopped: str
+    warning: str
 
 
 def command(
@@ -48,44 +75,54 @@ def command(
     batch.run([plan], out, workers, scheduler, partial(_show, json, bandit))
 
 
-def _show(json: bool, bandit: Any, found: dict[str, Any]) -> None:
+def _show(json: bool, bandit: "Bandit", found: "dict[str, xr.Dataset]") -> None:
     from lipjax.batch.plan import notes
-    from lipjax.estimates.fits import Fit
-    from lipjax.sweeps import results
+    from lipjax.sweeps import results, wording
 
     (result,) = found.values()
-    by_policy = ["verdict", "mean_field_reward", "mean_field_gap", "fit", "fit_rate"]
+    by_policy = [name for name, values in result.items() if values.dims == ("policy",)]
     frame = results.table(result)
-    rows = frame.drop(columns=by_policy).to_dict("records")
-    limits = frame[["policy", *by_policy]].drop_duplicates("policy").to_dict("records")
     if json:
-        policies = [limit | {"verdict": limit["verdict"] or None} for limit in limits]
-        output.as_json({"rows": rows, "policies": policies, "warnings": notes(result)})
+        rows = frame.drop(columns=by_policy).to_dict("records")
+        limits = frame[["policy", *by_policy]].drop_duplicates("policy").to_dict("records")
+        rows, limits = ([_without_blanks(own) for own in part] for part in (rows, limits))
+        output.as_json({"rows": rows, "policies": limits, "warnings": notes(result)})
         return
     output.say(f"{output.heading(bandit)}. Per arm and step, ± one standard error.")
     output.say()
-    header = "policy", "N", "M", "engine", "bound", "reward", "gap", "seeds × steps"
-    output.table(header, map(_cells, rows))
-    for limit in limits:
-        name, fit = limit["policy"], Fit(limit["fit"], limit["fit_rate"])
-        if limit["verdict"] or result.n_arms.size > 2:
+    header = ["policy", "N", "M", "engine", "bound", "reward", "gap", "seeds × steps"]
+    lines = [_cells(row) for row in frame.itertuples()]
+    if (frame.warning != "").any():
+        header.append("warning")
+        lines = [[*line, warning] for line, warning in zip(lines, frame.warning, strict=True)]
+    output.table(header, lines)
+    for name in frame.policy.unique():
+        if sentences := wording.summary(result.sel(policy=name)):
             output.say()
-        if limit["verdict"]:
-            gap = limit["mean_field_gap"]
-            short = "the bound" if gap == 0 else f"{gap:.4g} short of the bound"
-            output.say(f"{name}: global attractor: {limit['verdict']}.")
-            output.say(
-                f"{name}: the mean-field reward is {limit['mean_field_reward']:.8g}, {short}."
-            )
-        if result.n_arms.size > 2:
-            output.say(f"{name}: over the largest N measured, the gap {fit}.")
+            for sentence in sentences:
+                output.say(f"{name}: {sentence}.")
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
-    gap = output.with_error(row["gap"], row["gap_se"])
-    if math.isnan(row["gap"]):
-        gap = f"below resolution, < {row['gap_upper']:.1e}"
-    work = f"{row['seeds']} × {row['steps']:,}{_STOPPED.get(row['stopped'], '')}"
-    sizes = f"{row['n_arms']:,}", f"{row['n_active']:,}"
-    values = f"{row['bound']:.8g}", output.with_error(row["reward"], row["reward_se"]), gap
-    return [row["policy"], *sizes, row["engine"], *values, work if row["seeds"] else "-"]
+def _without_blanks(record: dict[str, object]) -> dict[str, object]:
+    """Text that does not apply is null."""
+    return {key: None if value == "" else value for key, value in record.items()}
+
+
+def _cells(row: "_Row") -> list[str]:
+    work = f"{row.seeds} × {row.steps:,}{_STOPPED.get(row.stopped, '')}" if row.seeds else "-"
+    reward = output.with_error(row.reward, row.reward_se)
+    sizes = f"{row.n_arms:,}", f"{row.n_active:,}"
+    return [row.policy, *sizes, row.engine, f"{row.bound:.8g}", reward, _gap(row), work]
+
+
+def _gap(row: "_Row") -> str:
+    if math.isnan(row.gap):
+        if math.isnan(row.gap_upper):
+            return "unknown"
+        return f"{'' if row.warning else 'below resolution, '}< {row.gap_upper:.1e}"
+    if not -math.inf < row.log10_gap < _SMALLEST_POWER:
+        return output.with_error(row.gap, row.gap_se)
+    exponent = math.floor(row.log10_gap)
+    text = f"{10 ** (row.log10_gap - exponent):.2f}e{exponent}"
+    error = row.log10_gap_se * math.log(10)
+    return f"{text} ± {error:.1%}" if error > 0 else text

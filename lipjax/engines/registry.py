@@ -1,6 +1,8 @@
 """The engines by name, and which of them `auto` takes."""
 
-from lipjax.engines import arms, counts, exact
+import math
+
+from lipjax.engines import arms, counts, exact, losses
 from lipjax.engines.interface import Engine, Simulator, Solver
 from lipjax.policies import Policy, Problem
 
@@ -11,6 +13,7 @@ _ALL: tuple[Engine, ...] = (
 )
 ENGINES = {engine.name: engine for engine in _ALL}
 SIMULATORS = {engine.name: engine for engine in _ALL if isinstance(engine, Simulator)}
+RESOLUTIONS = {arms.engine.name: 2.0**-31}  # of probabilities, where it is coarser than float64
 AUTO = "auto"
 START_UP = 3e9  # nanoseconds to compile and run the shortest useful simulation
 
@@ -25,5 +28,13 @@ def choose(policy: Policy | None, problem: Problem) -> Engine:
 
 
 def simulator(policy: Policy, problem: Problem) -> Simulator:
-    """The simulator with the cheapest step."""
-    return min(SIMULATORS.values(), key=lambda engine: engine.step_cost(policy, problem))
+    """The simulator with the cheapest step, among those that resolve the model's rare moves."""
+    costs = {name: engine.step_cost(policy, problem) for name, engine in SIMULATORS.items()}
+    able = sorted((name for name in costs if math.isfinite(costs[name])), key=costs.__getitem__)
+    fine = (name for name in able if not _too_coarse(name, problem))
+    return SIMULATORS[next(fine, able[0])]
+
+
+def _too_coarse(name: str, problem: Problem) -> bool:
+    shares = problem.relaxation.flat_occupation.ravel()
+    return name in RESOLUTIONS and losses.rounding_bias(problem, RESOLUTIONS[name], shares) > 0

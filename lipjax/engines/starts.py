@@ -20,11 +20,18 @@ def law(relaxation: Relaxation, start: str) -> np.ndarray:
     bandit = relaxation.bandit
     check(bandit, start)
     if start == "stationary":
-        weights = relaxation.flat_occupation.sum(axis=1) + (bandit.shares[bandit.type_of] == 0)
+        weights = relaxation.flat_occupation.sum(axis=1)
     elif start == "uniform":
         weights = np.ones(bandit.n_states)
     else:
         weights = np.array([label == start for arm in bandit.arms for label in arm.states], float)
+    return within_types(bandit, weights)
+
+
+def within_types(bandit: Bandit, weights: np.ndarray) -> np.ndarray:
+    """Weights [flat state], scaled to sum to 1 in each type. A type with none gets equal ones."""
+    empty = np.bincount(bandit.type_of, weights) == 0
+    weights = np.where(empty[bandit.type_of], 1.0, weights)
     return weights / np.bincount(bandit.type_of, weights)[bandit.type_of]
 
 
@@ -41,19 +48,21 @@ def _generator(stream: np.uint64) -> np.random.Generator:
 
 
 def draw_states(bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarray) -> np.ndarray:
-    """int32 [replicate, arm], in flat states."""
-    types, cumulative = arm_types(bandit, n_arms), law.cumsum()
+    """int32 [replicate, arm], in flat states. `law` is [flat state] or [replicate, flat state]."""
+    types = arm_types(bandit, n_arms)
+    cumulatives = np.broadcast_to(law.cumsum(axis=-1), (len(streams), bandit.n_states))
     states = np.empty((len(streams), n_arms), np.int32)
-    for own, stream in zip(states, streams, strict=True):
+    for own, cumulative, stream in zip(states, cumulatives, streams, strict=True):
         found = cumulative.searchsorted(types + _generator(stream).random(n_arms), side="right")
         own[:] = np.clip(found, bandit.offsets[types], bandit.offsets[types + 1] - 1)
     return states
 
 
 def draw_counts(bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarray) -> np.ndarray:
-    """int64 [replicate, flat state]."""
+    """int64 [replicate, flat state]. `law` is [flat state] or [replicate, flat state]."""
     sizes, counts = bandit.type_counts(n_arms), np.empty((len(streams), bandit.n_states), np.int64)
-    for own, rng in zip(counts, map(_generator, streams), strict=True):
+    laws = np.broadcast_to(law, counts.shape)
+    for own, own_law, rng in zip(counts, laws, map(_generator, streams), strict=True):
         for block in bandit.blocks:
-            own[block.flat] = rng.multinomial(sizes[block.types], law[block.flat])
+            own[block.flat] = rng.multinomial(sizes[block.types], own_law[block.flat])
     return counts

@@ -31,6 +31,7 @@ class Measurement(NamedTuple):
     burn_in: int = 0
     seeds: int = 0
     stopped: str = "exact"
+    warning: str = ""  # in a few words, why the estimate cannot be taken at its word
 
 
 def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, window: int) -> Estimate:
@@ -55,6 +56,12 @@ def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, windo
     )
 
 
+def log10_of(gap: np.ndarray, gap_se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of gaps, which is −∞ for a gap of 0, and its standard error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log10(gap), gap_se / gap / np.log(10)
+
+
 def _loss_of_a_swing(problem: Problem) -> float:
     """The loss in a step that forces √N arms to act against their index, the cheapest first.
 
@@ -69,17 +76,30 @@ def _loss_of_a_swing(problem: Problem) -> float:
     return max(worst, swing * losses.by_slot(problem)) or swing * float(np.abs(index).max())
 
 
-def halves_disagree(halves: np.ndarray) -> bool:
-    """A paired t-test on [replicate, half, quantity], for any quantity."""
+def groups_disagree(means: np.ndarray, groups: np.ndarray, level: float) -> bool:
+    """Welch's t-test of each group [replicate] against the rest, on means [replicate]."""
+    labels = np.unique(groups)
+    for label in labels:
+        parts = means[groups == label], means[groups != label]
+        variances = np.array([part.var(ddof=1) / len(part) for part in parts])
+        freedom = min(map(len, parts)) - 1
+        chance = special.stdtrit(freedom, 1 - level / len(labels)) * np.sqrt(variances.sum())
+        if abs(parts[0].mean() - parts[1].mean()) > chance + _ROUNDING * np.abs(means).max():
+            return True
+    return False
+
+
+def halves_disagree(halves: np.ndarray, slack: np.ndarray | float = 0.0) -> bool:
+    """A paired t-test on [replicate, half, quantity], for any quantity beyond its `slack`."""
     seeds, change = len(halves), halves[:, 1] - halves[:, 0]
     if seeds < 2:
         return False
     error = change.std(axis=0, ddof=1) / np.sqrt(seeds)
     chance = special.stdtrit(seeds - 1, 1 - FALSE_ALARM / 2) * error
-    return bool((np.abs(change.mean(axis=0)) > chance + _rounding(halves)).any())
+    return bool((np.abs(change.mean(axis=0)) > chance + slack + _rounding(halves)).any())
 
 
-def replicates_disagree(halves: np.ndarray) -> bool:
+def replicates_disagree(halves: np.ndarray, slack: np.ndarray | float = 0.0) -> bool:
     """An F-test of the spread between replicates against that between their own halves."""
     seeds = len(halves)
     if seeds < 2:
@@ -87,7 +107,7 @@ def replicates_disagree(halves: np.ndarray) -> bool:
     between = 2 * halves.mean(axis=1).var(axis=0, ddof=1)
     inside = halves.var(axis=1, ddof=1).mean(axis=0)
     chance = max(special.fdtri(seeds - 1, seeds, 1 - FALSE_ALARM), 4) * inside
-    return bool((between > chance + _rounding(halves) ** 2).any())
+    return bool((between > chance + (slack + _rounding(halves)) ** 2).any())
 
 
 def _rounding(halves: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ MAX_PERIOD = 256
 SAME = 1e-7  # points closer than this in L1 are one point
 NEAR = 10 * SAME  # in L1: an orbit that comes back this close may be a cycle
 _SOLVED = SAME / 100  # in L1: the error at which Newton's method stops
+ROUNDING = 1e-14  # in L1, of a short orbit
 _STEP_ROUNDING = 1e-15  # in L1, of one step of the map
 _ILL_CONDITIONED = 1e9  # a cycle whose equations have this condition number is not isolated
 _WORK = 2e10  # bounds period × states³
@@ -35,6 +36,13 @@ def find(field: Field, mu: np.ndarray) -> np.ndarray | None:
         return None
     repeats = np.flatnonzero(np.abs(cycle[1:] - cycle[0]).sum(axis=1) < NEAR)
     return confirm(field, cycle[0], repeats[0] + 1) if len(repeats) else cycle
+
+
+def recurrence(field: Field, mu: np.ndarray) -> int | None:
+    """The steps after which μ is met again to within rounding, which confirms nothing."""
+    distances = np.abs(field.orbit(mu, MAX_PERIOD)[1:] - mu).sum(axis=1)
+    again = np.flatnonzero(distances < ROUNDING)
+    return int(again[0]) + 1 if len(again) else None
 
 
 def confirm(field: Field, mu: np.ndarray, period: int, exists: bool = False) -> np.ndarray | None:

@@ -20,9 +20,13 @@ _DENSE_STEP = 64  # states up to which a dense product is quicker than a sparse 
 
 
 class Field:
-    """Types with no share are left out: `kept` says which flat states remain."""
+    """Types with no share are left out: `kept` says which flat states remain.
+
+    Fields of the same map are equal, so that the cells of a sweep can share what is found of it.
+    """
 
     def __init__(self, bandit: Bandit, order: Order) -> None:
+        self._bandit = bandit
         self.kept = kept = bandit.shares[bandit.type_of] > 0
         self.budget, self.shares = bandit.budget, bandit.shares[bandit.shares > 0]
         self.type_of = np.unique(bandit.type_of[kept], return_inverse=True)[1]
@@ -33,6 +37,16 @@ class Field:
         self.rewards, self.size = bandit.rewards[kept], len(self.levels)
         forward = self.kernel.T
         self.forward = forward.toarray() if self.size <= _DENSE_STEP else forward.tocsr()
+
+    @cached_property
+    def _identity(self) -> tuple[str, bytes, int]:
+        return self._bandit.digest, self.levels.tobytes(), self.n_eligible
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Field) and self._identity == other._identity
 
     def expand(self, mu: np.ndarray) -> np.ndarray:
         """[..., flat state of the bandit]."""

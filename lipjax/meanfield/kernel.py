@@ -1,5 +1,6 @@
 """The mean-field map in JAX, to iterate many starts at once."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,17 +14,21 @@ from lipjax.engines import devices
 from lipjax.meanfield.field import Field
 from lipjax.policies import Policy, get
 from lipjax.policies.ranking import Ranking, boundary
+from lipjax.sampling.flows import distinct_rows
 from lipjax.sampling.fusion import stored
 from lipjax.sampling.select import add_up, gather, per_slot
 from lipjax.solve import relax
 from lipjax.solve.orders import order_of
 
+FEW_STARTS = 16  # a batch of a larger model
 _CACHED_FLOWS = 2**17  # (starts × non-zeros) of a batch that stays in a core's cache
 _MOST_IN_A_BATCH = 256
+_CHEAP_PADDING = 200  # non-zeros up to which it costs little to fill a large batch with repeats
 
 
 class Model(NamedTuple):
     ranking: Ranking  # with the budget as a share
+    kinds: Array  # [row]: the first row that is identical to it. Only those have non-zeros
     rows: Array  # [non-zero]
     targets: Array  # [non-zero]
     probabilities: Array  # [non-zero]
@@ -35,10 +40,11 @@ class _Stretch(NamedTuple):
 
 
 def _model(levels: np.ndarray, n_eligible: int, budget: float, kernel: sparse.csr_array) -> Model:
-    entries = kernel.tocoo()
+    kinds, entries = distinct_rows(kernel), kernel.tocoo()
+    kept = kinds[entries.row] == entries.row
     arrays = np.int32(levels), np.int32(n_eligible), np.float64(budget)
     ranking = Ranking(*arrays, has_ties=False)  # type: ignore[arg-type]
-    return Model(ranking, entries.row, entries.col, entries.data)
+    return Model(ranking, kinds, entries.row[kept], entries.col[kept], entries.data[kept])
 
 
 def prepare(bandit: Bandit, policy: str | Policy = "lip") -> Model:
@@ -56,6 +62,7 @@ def step(model: Model, mu: Array) -> Array:
     probability = stored(left / jnp.where(tied > 0, tied, 1))
     active = mu * jnp.where(levels == level, jnp.minimum(probability, 1), levels < level)
     visits = stored(rows.join(mu - active, active))
+    visits = stored(add_up(visits, model.kinds, len(visits)))
     flows = gather(visits, model.rows) * per_slot(jnp.asarray(model.probabilities), mu)
     return add_up(flows, model.targets, len(mu))
 
@@ -64,10 +71,16 @@ def _iterate(_: None, stretch: _Stretch, starts: Array) -> Array:
     return lax.fori_loop(0, stretch.steps, lambda _, mu: step(stretch.model, mu), starts.T).T
 
 
+@lru_cache(maxsize=2)
+def _model_of(field: Field) -> Model:
+    return _model(field.levels, field.n_eligible, field.budget, field.kernel)
+
+
 def iterate(field: Field, starts: np.ndarray, steps: int) -> np.ndarray:
     """Where the starts [start, state] are after `steps` steps."""
-    model = _model(field.levels, field.n_eligible, field.budget, field.kernel)
-    doublings = int(np.log2(_CACHED_FLOWS / field.kernel.nnz))
-    batch = int(np.clip(2**doublings, 1, _MOST_IN_A_BATCH))
+    model = _model_of(field)
+    doublings = int(np.log2(_CACHED_FLOWS / len(model.rows)))
+    most = _MOST_IN_A_BATCH if len(model.rows) <= _CHEAP_PADDING else FEW_STARTS
+    batch = int(np.clip(2**doublings, 1, most))
     ends = devices.map_replicates(_iterate, None, _Stretch(model, np.int64(steps)), starts, batch)
     return field.normalised(ends)

@@ -13,6 +13,7 @@ MAX_STEPS = 2**17
 MAX_CYCLES = 12
 WORK = 6e10  # bounds (starts × steps × non-zeros)
 _UNSTABLE_STEPS = 4096  # an unstable point needs no further witness
+_CLOSING_IN = 0.8  # of an orbit's distance from the fixed point, left after a round
 _MISSES = 3  # starts in a round that are searched for a new cycle in vain
 
 
@@ -38,8 +39,14 @@ def starting_points(field: Field, count: int, seed: int) -> np.ndarray:
     return field.normalised(np.vstack([rng.exponential(size=(count, field.size)), vertices]))
 
 
-def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: float) -> Survey:
-    """Iterate until every start is at a known cycle, or the work runs out.
+def survey(
+    field: Field,
+    starts: np.ndarray,
+    fixed: np.ndarray | None,
+    radius: float,
+    most_work: float = WORK,
+) -> Survey:
+    """Iterate until every start is at a known cycle or repeats itself, or the work runs out.
 
     The first cycle is the point `fixed`, if given, whose spectral radius is `radius`.
     """
@@ -56,14 +63,20 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
         for point in found[j]:
             fates[open_[np.abs(ends[open_] - point).sum(axis=1) < cycles.SAME]] = j
 
-    while (fates < 0).any() and steps < max_steps and work < WORK and len(found) <= MAX_CYCLES:
-        open_, stride = np.flatnonzero(fates < 0), max(64, steps // 2)
-        ends[open_] = kernel.iterate(field, ends[open_], stride)
+    repeating = np.zeros(len(starts), bool)  # on a cycle that could not be confirmed
+    while steps < max_steps and work < most_work and len(found) <= MAX_CYCLES:
+        open_, stride = np.flatnonzero((fates < 0) & ~repeating), max(64, steps // 2)
+        if not len(open_):
+            break
+        before, ends[open_] = ends[open_], kernel.iterate(field, ends[open_], stride)
         steps += stride
         work += len(open_) * stride * (field.kernel.nnz + 8 * field.size)
         arrivals[open_] = steps
         for j in range(len(found)):
             assign(j)
+        if fixed is not None and radius < 1:  # no other cycle is sought where it closes in
+            was, now = (np.abs(points - fixed).sum(axis=1) for points in (before, ends[open_]))
+            open_ = open_[now > _CLOSING_IN * was]
         misses = 0
         for i in np.random.default_rng(steps).permutation(open_):
             if misses == _MISSES or len(found) > MAX_CYCLES:
@@ -76,6 +89,10 @@ def survey(field: Field, starts: np.ndarray, fixed: np.ndarray | None, radius: f
             else:
                 found.append(cycle)
                 assign(len(found) - 1)
+        open_ = open_[fates[open_] < 0]
+        if len(open_) and (period := cycles.recurrence(field, ends[open_[0]])):
+            later = kernel.iterate(field, ends[open_], period)
+            repeating[open_] = np.abs(later - ends[open_]).sum(axis=1) < cycles.ROUNDING
     return Survey(starts, ends, found, fates, arrivals)
 
 

@@ -5,13 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lipjax import rows
+from lipjax.engines import losses
 from lipjax.meanfield.field import Field
+from lipjax.solve import Relaxation
 
 MAX_STEPS = 2**14
 DISTURBANCE = 0.1  # relative to each mass: large enough to set every mode of the map going
 _WORK = 4e8  # bounds (steps × non-zeros)
 _NUDGE = 1e-4  # relative to each mass: enough to leave an unstable point
 _AT_REST = 1e-11  # in L1
+_LONG_STRETCH = 4000  # steps
+_STRETCH_ENTRIES = 2**22  # bounds steps × states
 
 
 class Settled(NamedTuple):
@@ -50,15 +55,29 @@ def nudged(field: Field, mu: np.ndarray, size: float, seed: int = 0) -> np.ndarr
     )
 
 
-def long_run_reward(field: Field, mu: np.ndarray) -> float:
-    """The reward as N → ∞ from μ. It is nudged off an unstable point, as noise would do, and the
-    result is averaged over opposite nudges, which may fall to different attractors."""
-    rewards = []
-    for size in _NUDGE, -_NUDGE:
-        _, point, period = settle(field, field.step, nudged(field, mu, size), _AT_REST)
-        total, length = 0.0, period or int(min(4000, _WORK / field.kernel.nnz / 4))
-        for _ in range(length):
-            total += field.reward(point)
-            point = field.step(point)
-        rewards.append(total / length)
-    return float(np.mean(rewards))
+def limits_from(field: Field, mu: np.ndarray) -> list[np.ndarray]:
+    """The orbits [step, state] on which the mean field ends from μ, after two opposite nudges.
+
+    They take it off an unstable point, as noise would do, and may fall to different attractors.
+    """
+    ends = (
+        settle(field, field.step, nudged(field, mu, size), _AT_REST) for size in (_NUDGE, -_NUDGE)
+    )
+    return [stretch_from(field, end.point, end.period) for end in ends]
+
+
+def stretch_from(field: Field, mu: np.ndarray, period: int | None) -> np.ndarray:
+    """[step, state]: one period of μ's orbit, or without one, enough of it to average over."""
+    length = period or min(_LONG_STRETCH, _STRETCH_ENTRIES // field.size)
+    return field.orbit(mu, max(length - 1, 0))
+
+
+def gap_along(field: Field, relaxation: Relaxation, orbit: np.ndarray) -> float:
+    """The bound less the long-run reward of an orbit [step, state], from its losses.
+
+    Unlike the rewards, these do not swing along an orbit that earns the bound, and they are never
+    negative. So an average over a broken period cannot come out above the bound.
+    """
+    visits = np.zeros(rows.count(len(field.kept)))
+    visits[rows.join(field.kept, field.kept)] = sum(map(field.visits, orbit)) / len(orbit)
+    return losses.of_shares(relaxation, visits)

@@ -9,7 +9,7 @@ import numpy as np
 
 from lipjax.bandit import Bandit
 from lipjax.errors import whole
-from lipjax.meanfield import certificate, cycles, orbits, stability
+from lipjax.meanfield import certificate, cycles, orbits, settling, stability
 from lipjax.meanfield.field import Field
 from lipjax.policies import Policy, get
 from lipjax.solve import Relaxation, relax
@@ -96,7 +96,7 @@ def check_attractor(
     radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
     if fixed is not None and radius < 1 and (proof := certificate.prove(field, fixed)):
         verdict, evidence = "proved", f"{proof[0].upper()}{proof[1:]}, so all orbits merge."
-        attractors = [_attractor(field, fixed[None], 1, 1.0, fixed)]
+        attractors = [_attractor(field, relaxation, fixed[None], 1, 1.0, fixed)]
     else:
         count = max(min(starts, starts * 250 // field.size), min(starts, 8))
         points = orbits.starting_points(field, count, seed)
@@ -105,7 +105,7 @@ def check_attractor(
             fixed = next((cycle[0] for cycle in survey.cycles if len(cycle) == 1), None)
             radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
         verdict, evidence = _judge(field, fixed, radius, survey)
-        attractors = _attractors(field, survey)
+        attractors = _attractors(field, relaxation, survey)
     report = AttractorReport(
         bandit,
         policy,
@@ -118,7 +118,7 @@ def check_attractor(
         fixed is not None and len(field.touching(fixed)) > 1,
         tuple(attractors),
     )
-    return replace(report, reaches_bound=_reaches_bound(report, relaxation))
+    return replace(report, reaches_bound=_reaches_bound(report, field, relaxation))
 
 
 def _judge(
@@ -158,13 +158,21 @@ def _judge(
 
 
 def _attractor(
-    field: Field, points: np.ndarray, period: int | None, share: float, start: np.ndarray
+    field: Field,
+    relaxation: Relaxation,
+    points: np.ndarray,
+    period: int | None,
+    share: float,
+    start: np.ndarray,
 ) -> Attractor:
-    reward = float(np.mean([field.reward(point) for point in points]))
+    if period:
+        reward = float(np.mean([field.reward(point) for point in points]))
+    else:
+        reward = relaxation.bound - settling.gap_along(field, relaxation, points)
     return Attractor(period, reward, share, field.expand(points), field.expand(start))
 
 
-def _attractors(field: Field, survey: orbits.Survey) -> list[Attractor]:
+def _attractors(field: Field, relaxation: Relaxation, survey: orbits.Survey) -> list[Attractor]:
     found = []
     for fate in np.unique(survey.fates):
         reached = survey.fates == fate
@@ -173,17 +181,34 @@ def _attractors(field: Field, survey: orbits.Survey) -> list[Attractor]:
         if fate >= 0:
             points, period = survey.cycles[fate], len(survey.cycles[fate])
         else:
-            points = field.orbit(survey.ends[first], min(4000, 2**22 // field.size))
-            period = None
-        found.append(_attractor(field, points, period, share, survey.starts[first]))
+            end, period = survey.ends[first], None
+            points = settling.stretch_from(field, end, cycles.recurrence(field, end))
+        found.append(_attractor(field, relaxation, points, period, share, survey.starts[first]))
     return sorted(found, key=lambda attractor: -attractor.share)
 
 
-def _reaches_bound(report: AttractorReport, relaxation: Relaxation) -> bool | None:
-    rewards = report.bandit.rewards
+def _falls_short(field: Field, relaxation: Relaxation, reward: float, orbit: np.ndarray) -> bool:
+    """Whether an orbit [step, state] with this reward earns less than the bound, beyond rounding.
+
+    The bound is rounded at the size of the largest rewards, even where the optimum earns nothing.
+    Within that, it is the orbit's losses that tell.
+    """
+    rewards = relaxation.bandit.rewards
     size = np.abs(rewards * relaxation.flat_occupation).sum()
     slack = _SHORTFALL * min(size + abs(relaxation.subsidy), np.ptp(rewards)) + _ROUNDING * size
-    short = [a for a in report.attractors if a.reward < report.bound - slack]
+    shortfall = relaxation.bound - reward
+    if not slack < shortfall < _ROUNDING * np.abs(rewards).max():
+        return bool(shortfall > slack)
+    occupied = np.where(orbit > cycles.ROUNDING, orbit, 0)
+    return settling.gap_along(field, relaxation, occupied) > slack
+
+
+def _reaches_bound(report: AttractorReport, field: Field, relaxation: Relaxation) -> bool | None:
+    short = [
+        a
+        for a in report.attractors
+        if _falls_short(field, relaxation, a.reward, a.points[:, field.kept])
+    ]
     if report.verdict == "undecided":
         return False if any(a.period for a in short) else None
     if any(a.period or report.spectral_radius > UNSTABLE for a in short):

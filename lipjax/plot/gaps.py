@@ -1,67 +1,223 @@
 """The optimality gap against N."""
 
-from typing import Any
+import math
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import ErrorbarContainer
 from scipy.special import stdtrit
 
+from lipjax.estimates.intervals import log10_of
 from lipjax.plot import style
+from lipjax.sweeps.wording import rounded_onset
+
+_DEEP = -20  # log10 of a gap below which a logarithmic axis would squash the ordinary ones
+_EVEN_DECADES = 4  # a compressed axis is about logarithmic for so many
+_LAW_BEYOND = 2  # decades below the lowest row, to which a law is drawn
+_ARROW = 0.4  # of an upper bound, or on a compressed axis, ten times its share of the logarithm
+_MARGIN = 1.4  # of the N axis, as a factor
+_POWER_SPAN = 30  # the factor in N over which a power law is drawn
+
+Handle = Artist | ErrorbarContainer
+
+
+class _Curve(NamedTuple):
+    """One policy's rows [n_arms], with gaps in log10. What is not known is NaN."""
+
+    name: str
+    own: xr.Dataset
+    gap: np.ndarray  # −∞ for a gap of 0
+    relative: np.ndarray  # half the width of the 95% interval, as a share of the gap
+    upper: np.ndarray  # only where the gap is not known
+    warned: np.ndarray  # bool
+
+    @classmethod
+    def of(cls, own: xr.Dataset) -> "_Curve":
+        gap, error = log10_of(own.gap.values, own.gap_se.values)
+        warned = np.zeros(len(gap), bool)
+        if "log10_gap" in own:  # results of release 0.1.0 have neither field
+            gap, error = own.log10_gap.values, own.log10_gap_se.values
+            warned = own.warning.values != ""
+        relative = np.nan_to_num(stdtrit(own.seeds.values - 1, 0.975) * error * math.log(10))
+        bounded = np.isnan(gap) & (own.gap_upper.values > 0)
+        upper = np.log10(np.where(bounded, own.gap_upper.values, np.nan))
+        return cls(own.policy.item(), own, gap, relative, upper, warned)
+
+    @property
+    def law(self) -> str:
+        return self.own.law.item() if "law" in self.own else ""
+
+
+class _Canvas(NamedTuple):
+    """Gaps that a float64 may not hold are drawn as their logarithms."""
+
+    ax: Axes
+    lowest: float  # log10 of the lowest row
+
+    @property
+    def compressed(self) -> bool:
+        return self.lowest < _DEEP
+
+    def height(self, log10_gap: np.ndarray) -> np.ndarray:
+        return log10_gap if self.compressed else 10.0**log10_gap
 
 
 def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """A sweep's gaps with 95% intervals. A gap below resolution is drawn as its upper bound, with
-    an arrow. A mean-field limit is a dashed line, or if it is 0, a note in the legend."""
+    """A sweep's gaps with 95% intervals, and each computed law, dotted, from its onset on.
+
+    A gap that is not known is drawn as its upper bound, with an arrow, and a row with a warning is
+    hollow. A mean-field limit is a dashed line, or if it is 0, a note in the legend. With gaps
+    below 1e-20, the axis holds their logarithms and is compressed towards its foot.
+    """
     ax = style.axes(ax)
     if "policy" not in result.dims:
         result = result.expand_dims("policy")
-    handles: list[Any] = []
-    result, hidden = result.sortby("n_arms"), False
-    for name in result.policy.values:
-        own, (colour, marker) = result.sel(policy=name), style.of_policy(str(name))
-        n, value, limit = own.n_arms.values, own.gap.values, own.mean_field_gap.item()
-        error = np.nan_to_num(stdtrit(own.seeds.values - 1, 0.975) * own.gap_se.values)
-        label, seen = style.literal(name), value > 0
-        if (value == 0).any():
-            label += " (gap 0 where not drawn)"
-        if limit == 0:
-            label += ", mean-field limit 0"
-        look: dict[str, Any] = {
-            "color": colour,
-            "marker": marker,
-            "markersize": 5,
-            "linewidth": 1.3,
-            "capsize": 2,
-        }
-        handles.append(ax.errorbar(n[seen], value[seen], error[seen], label=label, **look))
-        bounded = np.isnan(value) & (own.gap_upper.values > 0)
-        upper, hidden = own.gap_upper.values[bounded], hidden or bounded.any()
-        if bounded.any():
-            ax.errorbar(
-                n[bounded], upper, 0.4 * upper, uplims=True, fmt="_", color=colour, markersize=9
-            )
-        if limit > 0:
-            text = f"{style.literal(name)}, mean-field limit"
-            handles.append(ax.axhline(limit, color=colour, linestyle="--", linewidth=1, label=text))
-    if hidden:
-        text = "below resolution: 95% upper bound"
-        handles += ax.plot(
-            [], [], linestyle="", marker="$↧$", markersize=9, color=style.GREY, label=text
-        )
-    drawn = ((result.gap > 0) | (result.gap_upper > 0)).any()
-    ax.set(xlabel="number of arms, N", ylabel="bound − reward, per arm and step")
-    least, most = result.n_arms.min().item(), result.n_arms.max().item()
-    ax.set_xlim(least / 1.4, most * 1.4)
-    ax.set(xscale="log", yscale="log" if drawn else "linear")
-    if most < 100 * least:  # Matplotlib would label the minor ticks, and the labels collide
-        multiples = (1, 2, 5) if most > 4 * least else (1, 1.5, 2, 3, 5, 7)
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=multiples))
-        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    result = result.sortby("n_arms")
+    curves = [_Curve.of(result.sel(policy=name)) for name in result.policy.values]
+    heights = np.concatenate([np.append(curve.gap, curve.upper) for curve in curves])
+    heights = heights[np.isfinite(heights)]
+    canvas = _Canvas(ax, float(heights.min(initial=np.inf)))
+    handles: list[Handle] = []
+    for curve in curves:
+        handles.append(_rows(canvas, curve))
+        _bounds(canvas, curve)
+        handles += _limit(canvas, curve) + _law(canvas, curve)
+    handles += _key(ax, curves)
+    _n_axis(ax, result.n_arms.min().item(), result.n_arms.max().item())
+    ax.set_ylabel("bound − reward, per arm and step")
+    if canvas.compressed:
+        _compress(canvas, float(heights.max()))
+    elif len(heights):
+        ax.set_yscale("log")
     ax.set_title(
         style.title(result.attrs["model"], result.attrs["budget"], result.attrs["at_most"])
     )
     style.legend(ax, handles)
     return ax
+
+
+def _rows(canvas: _Canvas, curve: _Curve) -> Handle:
+    colour, marker = style.of_policy(curve.name)
+    label = style.literal(curve.name)
+    if (curve.gap == -np.inf).any():
+        label += " (gap 0 where not drawn)"
+    if curve.own.mean_field_gap.item() == 0:
+        label += ", mean-field limit 0"
+    seen = np.isfinite(curve.gap)
+    sizes, relative = curve.own.n_arms.values[seen], curve.relative[seen]
+    if canvas.compressed:
+        heights, errors = curve.gap[seen], relative / math.log(10)
+    else:
+        heights = curve.own.gap.values[seen]
+        errors = relative * heights
+    line = canvas.ax.errorbar(
+        sizes, heights, errors, label=label, color=colour, marker=marker, ms=5, lw=1.3, capsize=2
+    )
+    if (warned := curve.warned[seen]).any():
+        canvas.ax.plot(sizes[warned], heights[warned], marker, color=colour, mfc="white", zorder=3)
+    return line
+
+
+def _bounds(canvas: _Canvas, curve: _Curve) -> None:
+    bounded = np.isfinite(curve.upper)
+    if not bounded.any():
+        return
+    if canvas.compressed:
+        heights = curve.upper[bounded]
+        lengths = _ARROW / 10 * (np.abs(heights) + _EVEN_DECADES)
+    else:
+        heights = curve.own.gap_upper.values[bounded]
+        lengths = _ARROW * heights
+    sizes, colour = curve.own.n_arms.values[bounded], style.of_policy(curve.name)[0]
+    canvas.ax.errorbar(sizes, heights, lengths, uplims=True, fmt="_", color=colour, markersize=9)
+
+
+def _limit(canvas: _Canvas, curve: _Curve) -> list[Handle]:
+    limit = curve.own.mean_field_gap.item()
+    if not limit > 0:
+        return []
+    height = math.log10(limit) if canvas.compressed else limit
+    label, colour = f"{style.literal(curve.name)}, mean-field limit", style.of_policy(curve.name)[0]
+    return [canvas.ax.axhline(height, color=colour, linestyle="--", linewidth=1, label=label)]
+
+
+def _law(canvas: _Canvas, curve: _Curve) -> list[Handle]:
+    """Without a prefactor, a law is drawn through the last row that it describes."""
+    own, most = curve.own, curve.own.n_arms.max().item()
+    if curve.law == "exponential":
+        rate, first, power = own.law_rate.item(), own.law_onset.item(), 1.5
+        level = math.log10(own.law_prefactor.item())
+        words = f"exp(−{rate:.3g} N) from N ≈ {rounded_onset(first)}"
+    elif curve.law == "power":
+        rate, first, power, level, words = 0.0, most / _POWER_SPAN, 0.5, math.nan, "1/√N"
+    else:
+        return []
+
+    def shape(sizes: np.ndarray) -> np.ndarray:
+        return -power * np.log10(sizes) - rate * sizes / math.log(10)
+
+    described = np.isfinite(curve.gap) & ~curve.warned & (own.n_arms.values >= first)
+    if math.isnan(level) and described.any():
+        level = (curve.gap - shape(own.n_arms.values))[described][-1]
+    sizes = np.geomspace(first, most, 200) if first < most else np.empty(0)
+    heights = level + shape(sizes)
+    shown = heights > canvas.lowest - _LAW_BEYOND
+    return [
+        *canvas.ax.plot(
+            sizes[shown],
+            canvas.height(heights[shown]),
+            color=style.of_policy(curve.name)[0],
+            linestyle=":",
+            linewidth=1.6,
+            label=f"{style.literal(curve.name)}, law: {words}",
+        )
+    ]
+
+
+def _key(ax: Axes, curves: list[_Curve]) -> list[Handle]:
+    """Legend entries for the marks that all policies share."""
+    warned = np.concatenate([curve.warned for curve in curves])
+    bounded = np.concatenate([np.isfinite(curve.upper) for curve in curves])
+    seen = np.concatenate([np.isfinite(curve.gap) for curve in curves])
+    handles: list[Handle] = []
+    if bounded.any():
+        why = "gap not known" if (warned & bounded).any() else "below resolution"
+        label = f"{why}: 95% upper bound"
+        handles += ax.plot([], [], ls="", marker="$↧$", ms=9, color=style.GREY, label=label)
+    if (warned & seen).any():
+        handles += ax.plot([], [], "o", color=style.GREY, mfc="white", label="with a warning")
+    return handles
+
+
+def _n_axis(ax: Axes, least: int, most: int) -> None:
+    ax.set_xlim(least / _MARGIN, most * _MARGIN)
+    ax.set(xlabel="number of arms, N", xscale="log")
+    if most < 100 * least:  # Matplotlib would label the minor ticks, and the labels collide
+        multiples = (1, 2, 5) if most > 4 * least else (1, 1.5, 2, 3, 5, 7)
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=multiples))
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _compress(canvas: _Canvas, highest: float) -> None:
+    """The exponent is itself on a logarithmic scale, on which exp(−cN) is a straight line."""
+    ax = canvas.ax
+    ends = np.arcsinh(np.array([canvas.lowest, highest]) / _EVEN_DECADES)
+    margin = max(0.06 * np.ptp(ends), 0.1)
+    foot, head = _EVEN_DECADES * np.sinh(ends + np.array([-margin, margin]))
+    ax.set_yscale("asinh", linear_width=_EVEN_DECADES)
+    ax.set_ylim(foot, head)
+    ticks = [0, *(-multiple * 10**power for power in range(15) for multiple in (1, 3))]
+    ticks = [tick for tick in ticks if foot <= tick <= head and tick != -1]
+    if np.ptp(ends) > 9:  # that many labels would collide
+        ticks = ticks[::2]
+    if len(ticks) < 3:
+        ticks = list(ticker.MaxNLocator(5, integer=True).tick_values(foot, head))
+    ax.yaxis.set_major_locator(ticker.FixedLocator(ticks))
+    ax.yaxis.set_major_formatter(lambda exponent, _: f"$10^{{{exponent:.0f}}}$")
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+    ax.set_ylabel(f"{ax.get_ylabel()} (compressed)")

@@ -8,10 +8,11 @@ import xarray as xr
 
 from lipjax import machine
 from lipjax.bandit import Bandit
-from lipjax.batch.plan import Snapshot, Work, key_of
+from lipjax.batch.plan import Forecast, Snapshot, Work, key_of
 from lipjax.engines import driver, registry, starts
 from lipjax.engines.interface import Engine, Solver
 from lipjax.errors import LipjaxError
+from lipjax.estimates import doubts, lengths
 from lipjax.estimates.intervals import Estimate, Measurement
 from lipjax.policies import Policy, Problem, fingerprints, named
 from lipjax.sampling.philox import replicate_streams
@@ -21,6 +22,7 @@ from lipjax.sweeps.options import Options
 from lipjax.sweeps.records import model_label, problem_of
 from lipjax.sweeps.simulation import Simulation
 
+_NANOSECONDS = 1e9  # in a second
 _MOST_VISITS = 2**62  # N × steps, which the replicates count in int64
 
 
@@ -31,6 +33,7 @@ class GapCell:
     n_arms: int
     engine: Engine
     options: Options
+    model_notes: tuple[str, ...] = ()  # the warnings of `relax`, which the result keeps
 
     @classmethod
     def plan(
@@ -88,11 +91,38 @@ class GapCell:
         batching = driver.fitted(engine, policy, problem, seeds)
         return batching.bytes(engine.footprint(policy, problem, seeds))
 
+    def forecast(self) -> Forecast:
+        """By the cost model, for a run that does not stop early."""
+        engine, policy, problem, options = self.engine, self.policy, self.problem, self.options
+        if isinstance(engine, Solver):
+            cost = 0.0 if policy is None else engine.cost(policy, problem)
+            return Forecast(cost / _NANOSECONDS, f"the chain of counts at N = {self.n_arms:,}")
+        assert policy is not None
+        step_cost = engine.step_cost(policy, problem)
+        usual = lengths.defaults(policy, problem, engine, options.start, options.seeds)
+        burn_in = usual.burn_in if options.burn_in is None else options.burn_in
+        most = options.max_steps or usual.most
+        steps = most if options.rtol else options.steps or min(usual.steps, most)
+        cause = f"{options.seeds:,} seeds × {burn_in + steps:,} steps"
+        if options.burn_in is None and burn_in > steps:
+            cause += ", most of them burn-in for a model that mixes slowly"
+        elif options.rtol:
+            cause += ", unless rtol is met sooner"
+        if policy.step_cost:
+            cause += f", in which {policy.name} plans ahead"
+        elif engine.name == "arms":
+            cause += f", which each move all {self.n_arms:,} arms"
+        cores = min(machine.cores(), options.seeds)
+        return Forecast(options.seeds * (burn_in + steps) * step_cost / cores / _NANOSECONDS, cause)
+
     def run(self, saved: Snapshot | None) -> Work:
         engine, options = self.engine, self.options
         if isinstance(engine, Solver):
             reward, gap, law = engine.averages(self.policy, self.problem, options.start)
-            return self._row(Measurement(Estimate(reward, 0.0, gap, 0.0, gap), law, []))
+            found = Measurement(Estimate(reward, 0.0, gap, 0.0, gap), law, [])
+            if doubt := doubts.inconsistent_exactly(self.problem, found.estimate):
+                found = found._replace(notes=[doubt.note], warning=doubt.brief)
+            return self._row(found)
         assert self.policy is not None
         name = f"{self.bandit.digest}/{self.name}/{self.n_arms}"
         streams = replicate_streams(options.seed, name, options.seeds)
@@ -102,7 +132,9 @@ class GapCell:
     def _row(self, found: Measurement) -> xr.Dataset:
         values: dict[str, object] = {"n_active": self.problem.n_active, "engine": self.engine.name}
         values |= {"bound": self.problem.relaxation.bound, **found.estimate._asdict()}
-        values |= {name: getattr(found, name) for name in ("steps", "burn_in", "seeds", "stopped")}
+        for name in "steps", "burn_in", "seeds", "stopped", "warning":
+            values[name] = getattr(found, name)
         notes = [*found.notes, *cap_note(self.bandit, found.law, "the run")]
-        text = json.dumps([f"{self.name} at N = {self.n_arms:,}: {note}" for note in notes])
+        placed = [f"{self.name} at N = {self.n_arms:,}: {note}" for note in notes]
+        text = json.dumps([*self.model_notes, *placed])
         return xr.Dataset(values, attrs={"notes": text})

@@ -1,13 +1,16 @@
 """What every job records of its model and of how it was run."""
 
 import json
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, partial
 
 from lipjax.bandit import Bandit
 from lipjax.batch.plan import FORMAT_VERSION, About, versions
+from lipjax.errors import LipjaxWarning
 from lipjax.formats import arrays, documents
 from lipjax.policies import Problem
+from lipjax.solve import relax
 
 _EMBEDDED_ENTRIES = 5000  # a model with more probabilities is recorded by its hash and its file
 
@@ -40,6 +43,14 @@ def state_labels(bandit: Bandit) -> dict[str, tuple[str, list[str]]]:
         "type": ("state", [arm.name for arm in bandit.arms for _ in arm.states]),
         "label": ("state", [label for arm in bandit.arms for label in arm.states]),
     }
+
+
+def relaxation_notes(bandit: Bandit) -> tuple[str, ...]:
+    """What `relax` warns of, for a result to keep."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", LipjaxWarning)
+        relax(bandit)
+    return tuple(str(own.message) for own in caught if issubclass(own.category, LipjaxWarning))
 
 
 @lru_cache(maxsize=16)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,13 +15,13 @@ from lipjax.batch.plan import About, Cell, Job, Plan, Refused
 from lipjax.checks import check_distinct
 from lipjax.errors import LipjaxError, whole
 from lipjax.estimates.fits import fit
-from lipjax.estimates.intervals import Estimate
+from lipjax.estimates.intervals import Estimate, log10_of
 from lipjax.policies import Policy, named
 from lipjax.solve.relaxation import check_bandit
 from lipjax.sweeps.gaps import GapCell
 from lipjax.sweeps.limits import LimitCell
 from lipjax.sweeps.options import Options
-from lipjax.sweeps.records import about, model_files, model_label
+from lipjax.sweeps.records import about, model_files, model_label, relaxation_notes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -36,12 +36,22 @@ _ROW: dict[str, str | float] = {  # each with its value for a cell that is missi
     **dict.fromkeys(Estimate._fields, np.nan),
     **dict.fromkeys(("steps", "burn_in", "seeds"), 0),
     "stopped": "missing",
+    "warning": "",
+    "log10_gap": np.nan,
+    "log10_gap_se": np.nan,
 }
 _LIMIT: dict[str, str | float] = {
     "verdict": "",
     "mean_field_reward": np.nan,
     "mean_field_gap": np.nan,
+    "law": "",
+    **dict.fromkeys(("law_rate", "law_prefactor", "law_onset"), np.nan),
 }
+# The cells of release 0.1.0 make the result that they always made, which lacks these.
+_SINCE_FIRST_RELEASE = (
+    *("warning", "log10_gap", "log10_gap_se"),
+    *("law", "law_rate", "law_prefactor", "law_onset"),
+)
 
 
 def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
@@ -52,19 +62,29 @@ def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
     limits = dict(zip(settings["limits"], cells[count:], strict=True))
 
     def column(own: Sequence[xr.Dataset | None], name: str, missing: str | float) -> np.ndarray:
-        return np.array([missing if cell is None else cell[name].item() for cell in own])
+        """A cell holds only the fields that its engine and its release knew."""
+        return np.array(
+            [missing if cell is None or name not in cell else cell[name].item() for cell in own]
+        )
 
     rows = {
         name: column(cells[:count], name, x).reshape(len(policies), -1) for name, x in _ROW.items()
     }
+    plain = log10_of(rows["gap"], rows["gap_se"])
+    for name, values in zip(("log10_gap", "log10_gap_se"), plain, strict=True):
+        rows[name] = np.where(np.isnan(rows[name]), values, rows[name])  # few engines keep logs
     own = [limits.get(policy) for policy in policies]
     by_policy = {name: column(own, name, missing) for name, missing in _LIMIT.items()}
-    series = zip(rows["gap"], rows["gap_se"], rows["gap_upper"], strict=True)
+    trusted = rows["warning"] == ""
+    gaps, uppers = (np.where(trusted, rows[name], np.nan) for name in ("gap", "gap_upper"))
+    series = zip(gaps, rows["gap_se"], uppers, strict=True)
     laws, rates = zip(*(fit(n_arms, *one) for one in series), strict=True)
     by_policy |= {"fit": np.array(laws), "fit_rate": np.array(rates)}
     variables: dict[str, object] = {name: (("policy", "n_arms"), x) for name, x in rows.items()}
     variables |= {name: ("policy", values) for name, values in by_policy.items()}
-    return xr.Dataset(variables, {"policy": policies, "n_arms": n_arms})
+    result = xr.Dataset(variables, {"policy": policies, "n_arms": n_arms})
+    is_current = any(cell is not None and ("warning" in cell or "law" in cell) for cell in cells)
+    return result if is_current else result.drop_vars(_SINCE_FIRST_RELEASE)
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:
@@ -96,7 +116,8 @@ def plan_sweep(
     for rule, name in zip(rules, names, strict=True):
         for n in sizes:
             try:
-                cells.append(GapCell.plan(bandit, rule, n, options))
+                cell = GapCell.plan(bandit, rule, n, options)
+                cells.append(replace(cell, model_notes=relaxation_notes(cell.problem.bandit)))
             except LipjaxError as error:
                 label = f"{model_label(bandit.name, bandit.budget)}, {name}, N = {n:,}"
                 cells.append(Refused(label, str(error)))

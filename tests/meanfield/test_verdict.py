@@ -1,4 +1,5 @@
 import collections
+import dataclasses
 
 import jax
 import numpy as np
@@ -57,6 +58,7 @@ def test_cycle_and_conveyor_fail():
     assert 0.75 < sum(a.share for a in report.attractors if abs(a.reward) < 1e-15) < 0.85
 
 
+@pytest.mark.long
 def test_slow_and_tied_models_are_supported():
     restart, deadline = (
         lj.check_attractor(lj.load(m), starts=100) for m in ("restart", "deadline")
@@ -64,6 +66,29 @@ def test_slow_and_tied_models_are_supported():
     assert restart.verdict == deadline.verdict == "supported"
     assert restart.reaches_bound is deadline.reaches_bound is True
     assert restart.spectral_radius == pytest.approx(0.99922, abs=5e-6)
+
+
+@pytest.mark.parametrize(("size", "arrival", "service"), [(200, 0.3, 0.6), (30, 0.01, 0.9)])
+def test_the_radius_of_a_queue_is_that_of_the_closed_form(size, arrival, service):
+    up, down = (np.eye(size)[np.clip(np.arange(size) + k, 0, size - 1)] for k in (1, -1))
+    passive = arrival * up + (1 - arrival) * np.eye(size)
+    active = passive + service * (down - np.eye(size))
+    cost = np.arange(float(size))
+    relaxation = lj.relax(lj.Bandit(lj.Arm.from_matrices(passive, active, -cost, -cost), 0.7))
+    field, mu = field_of(relaxation, get("lip")), relaxation.flat_occupation.sum(axis=1)
+    radius = 1 - arrival - service + 2 * np.sqrt(arrival * service) * np.cos(np.pi / size)
+    assert stability.spectral_radius(field, mu) == pytest.approx(radius, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
+@pytest.mark.parametrize("rounding", [0, 3.3e-17])
+def test_a_bound_of_zero_is_reached_whatever_its_rounding(rounding, monkeypatch):
+    passive = [[0.8, 0.2, 0], [0.1, 0.7, 0.2], [0, 0, 1]]
+    active = [[0.95, 0.05, 0], [0.5, 0.45, 0.05], [0, 0, 1]]
+    bandit = lj.Bandit(lj.Arm.from_matrices(passive, active, [1, 0.5, 0], [1, 0.5, 0]), 0.3)
+    rounded = dataclasses.replace(lj.relax(bandit), bound=rounding)
+    monkeypatch.setattr("lipjax.meanfield.verdict.relax", lambda _: rounded)
+    assert lj.check_attractor(bandit).reaches_bound is True
 
 
 def test_a_global_attractor_can_fall_short_of_the_bound():
@@ -104,6 +129,7 @@ def test_neutral_cycles_are_confirmed_exactly():
     assert 2 in {attractor.period for attractor in report.attractors}
 
 
+@pytest.mark.long
 def test_no_verdict_is_contradicted_by_brute_force():
     rng, verdicts = np.random.default_rng(0), collections.Counter()
     for seed in range(60, 120):
@@ -154,6 +180,7 @@ def test_large_models_get_the_same_radius_without_matrices(monkeypatch):
     assert lj.check_attractor(bandit, starts=8).spectral_radius == pytest.approx(dense, rel=1e-6)
 
 
+@pytest.mark.long
 def test_the_budget_scan_finds_the_failing_range():
     scan = meanfield.scan_budgets(lj.load("nonindexable"))
     failing = scan.budget[scan.verdict == "fails"]

@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -9,6 +10,7 @@ from lipjax.estimates.fits import fit
 from tests import plain
 
 
+@pytest.mark.long
 def test_intervals_cover_the_exact_gap():
     bandit, options = lj.load("nonindexable", 0.5), {"engine": "counts", "mean_field": False}
     exact = lj.sweep(bandit, "lip", 20, engine="exact").gap.item()
@@ -30,7 +32,9 @@ def test_the_upper_bound_allows_for_bursts():
 
 
 def test_rtol_finds_a_gap_of_5e_8():
-    found = lj.sweep(lj.load("nonindexable", 0.5), "lip", 10_000, rtol=0.05).squeeze()
+    found = lj.sweep(
+        lj.load("nonindexable", 0.5), "lip", 10_000, rtol=0.05, engine="counts"
+    ).squeeze()
     assert (found.stopped, found.engine) == ("rtol", "counts")
     assert found.gap_se <= 0.05 * found.gap
     assert plain.agrees(found.gap, found.gap_se, 5.27e-8, 1e-9)
@@ -43,6 +47,7 @@ def test_the_cap_on_work_is_reported():
     assert 5.27e-8 < found.gap_upper.item() < 1e-5
 
 
+@pytest.mark.long
 def test_engine_and_burn_in_suit_the_cell():
     quick = lj.sweep(lj.load("nonindexable"), "lip", [10, 10_000], steps=10).squeeze()
     slow = lj.sweep(
@@ -95,3 +100,20 @@ def test_fits(gaps, law, rate):
     gaps = np.array(gaps)
     found = fit(N, gaps, 0.01 * gaps, np.full(5, 1e-4))
     assert found == (law, pytest.approx(rate, rel=0.02, nan_ok=True))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fit_names_a_rate_only_where_exact_data_fix_it():
+    """Fair coins, of which fewer than the budget may come up heads. The gaps go down to 1e-180."""
+    ratios = []
+    for budget, scale in itertools.product([0.3, 0.4, 0.46, 0.48], [1, 2, 5, 10, 20, 50]):
+        sizes = scale * np.array([50, 100, 200, 400] if scale < 10 else [10, 20, 50, 100])
+        short = [np.arange(round(budget * n), 0, -1) for n in sizes]
+        pairs = zip(short, sizes, strict=True)
+        gaps = np.array([stats.binom.pmf(k[0] - k, n, 0.5) @ k / n for k, n in pairs])
+        found = fit(sizes, gaps, 0 * gaps, gaps)
+        if found.law == "exponential":
+            ratios.append(found.rate / stats.entropy([budget, 1 - budget], [0.5, 0.5]))
+    named = np.array(ratios)[np.isfinite(ratios)]
+    assert 10 <= len(named) < len(ratios)
+    assert named == pytest.approx(1, abs=0.2)
