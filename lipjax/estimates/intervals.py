@@ -1,5 +1,6 @@
 """From independent replicates to a gap, its error, and the warnings that it needs."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from lipjax.engines import losses
 from lipjax.policies import Problem
 
 ENOUGH_BURSTS = 50
+_STEADY = 0.75  # of the mixing times hold a loss, where losses are not rare
 FALSE_ALARM = 5e-4  # of each test for a warning
 _ROUNDING = 1e-13  # of the largest mean: a smaller difference is none
 
@@ -45,7 +47,10 @@ def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, windo
     reward, gap = means.mean(axis=0)
     reward_se, gap_se = means.std(axis=0, ddof=1) / np.sqrt(seeds) if seeds > 1 else (np.nan,) * 2
     worst = losses.by_row(problem).max() + losses.by_slot(problem)
-    if worst == 0 or bursts >= min(ENOUGH_BURSTS, 0.75 * seeds * -(-steps // window)):
+    steady = worst == 0 or bursts >= _STEADY * seeds * math.ceil(steps / window)
+    if steady or bursts >= ENOUGH_BURSTS:
+        if not steady and gap > 0:
+            gap_se *= _allowance_for_bursts(gap_se / gap)
         upper = gap + special.stdtrit(seeds - 1, 0.95) * gap_se
         return Estimate(reward, reward_se, gap, gap_se, upper)
     seen = gap * seeds * steps
@@ -54,6 +59,15 @@ def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, windo
     return Estimate(
         reward, reward_se, np.nan, np.nan, min(gap + unseen * size / seeds / steps, worst)
     )
+
+
+def _allowance_for_bursts(relative_error: float) -> float:
+    """A run that sees too few bursts also sees too little variance, which grows with their number.
+
+    So the error is taken where the gap is two such errors higher, as in a score interval. The
+    factor f then solves f² = 1 + 2·f·(relative error).
+    """
+    return relative_error + math.hypot(1, relative_error)
 
 
 def log10_of(gap: np.ndarray, gap_se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -28,7 +28,7 @@ _CHEAP_PADDING = 200  # non-zeros up to which it costs little to fill a large ba
 
 class Model(NamedTuple):
     ranking: Ranking  # with the budget as a share
-    kinds: Array  # [row]: the first row that is identical to it. Only those have non-zeros
+    kinds: np.ndarray  # [row]: the first row that is identical to it. Only those have non-zeros
     rows: Array  # [non-zero]
     targets: Array  # [non-zero]
     probabilities: Array  # [non-zero]
@@ -62,7 +62,7 @@ def step(model: Model, mu: Array) -> Array:
     probability = stored(left / jnp.where(tied > 0, tied, 1))
     active = mu * jnp.where(levels == level, jnp.minimum(probability, 1), levels < level)
     visits = stored(rows.join(mu - active, active))
-    visits = stored(add_up(visits, model.kinds, len(visits)))
+    visits = stored(add_up(visits, jnp.asarray(model.kinds), len(visits)))
     flows = gather(visits, model.rows) * per_slot(jnp.asarray(model.probabilities), mu)
     return add_up(flows, model.targets, len(mu))
 
