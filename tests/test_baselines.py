@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import lipjax as lj
-from experiments.benchmarks import baselines
+from experiments.benchmarks import baselines, compiled
 from lipjax.policies import Problem
 from tests import plain
+
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(
@@ -22,6 +25,28 @@ from tests import plain
 def test_simulators(baseline, model, n_arms, expected, error):
     means = baseline(Problem.of(lj.load(model), n_arms), 16, 2000)[200:].mean(axis=0)
     assert plain.agrees(means.mean(), means.std(ddof=1) / 4, expected, error)
+
+
+@pytest.mark.parametrize("engine", ["arms", "counts"])
+@pytest.mark.parametrize(
+    ("bandit", "n_arms"),
+    [(lj.load("nonindexable"), 40), (plain.tied(0.2), 10), (lj.load("deadline"), 3000)],
+)
+def test_the_compiled_peer(engine, bandit, n_arms):
+    means = getattr(compiled.Peer(Problem.of(bandit, n_arms), 32), engine)(4000)
+    ours = lj.sweep(bandit, "lip", n_arms, steps=2000, mean_field=False).squeeze()
+    assert plain.agrees(means.mean(), means.std(ddof=1) / 32**0.5, ours.reward, ours.reward_se)
+
+
+def test_the_compiled_peers_samplers():
+    counter = np.ones(1, np.uint64)
+    for total, own, wanted in (20, 9, 13), (500, 300, 100), (10**6, 400, 700_000):
+        draws = [compiled.hypergeometric(counter, total, own, wanted) for _ in range(50_000)]
+        law = stats.hypergeom(total, own, wanted).pmf(np.arange(own + 1))
+        assert plain.fits(np.bincount(draws, minlength=own + 1), law)
+    for n, p in (20, 0.3), (3000, 0.1):
+        draws = [compiled.binomial(counter, n, p, np.log1p(-p)) for _ in range(50_000)]
+        assert plain.fits(np.bincount(draws, minlength=n + 1), stats.binom(n, p).pmf(range(n + 1)))
 
 
 @pytest.mark.parametrize("hard", [False, True])
