@@ -5,7 +5,7 @@ import pytest
 
 import lipjax as lj
 from lipjax.models import random_arm
-from lipjax.policies import Policy, Problem, ftva, get, priority, relaxed
+from lipjax.policies import Policy, Problem, ftva, get, priority, programme, relaxed
 from lipjax.policies.named import BUILT_IN
 from tests import plain
 
@@ -64,6 +64,7 @@ def test_id_and_ftva_against_plain_loops(x64):
         assert np.isin((after - twins)[~together] % 8, [0, 1]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("model", "start"), [("cycle", "stationary"), ("conveyor", "3")])
 def test_three_policies_escape_the_plateau(model, start):
     options = {"start": start, "steps": 200, "burn_in": 800, "seeds": 2}
@@ -78,6 +79,23 @@ def test_three_policies_escape_the_plateau(model, start):
 def test_lp_update_does_not_depend_on_other_replicates():
     few, many = (lj.simulate(plain.tied(), "lp-update", 30, steps=30, seeds=k) for k in (1, 3))
     assert (few.active[0] == many.active[0]).all()
+
+
+@pytest.mark.parametrize("at_most", [False, True])
+def test_lp_update_plans_as_well_without_the_states_that_it_cannot_reach(at_most):
+    problem = Problem.of(
+        lj.load("restart", 0.3, at_most=at_most, p=[0.9, 0.7], w=[1, 2], cap=40), 50
+    )
+    law = np.zeros(80)
+    law[[0, 1, 4, 40, 43]] = [0.2, 0.1, 0.2, 0.4, 0.1]
+    costs = []
+    for occupied in law > 0, law >= 0:
+        whole = programme._Programme.of(problem, 6, occupied)
+        highs = whole.solver()
+        assert whole.first_action(highs, law).sum() <= 0.3 + 1e-9
+        costs.append((highs.getInfo().objective_function_value, len(whole.cost)))
+    assert costs[0][0] == pytest.approx(costs[1][0], abs=1e-7)
+    assert costs[0][1] < costs[1][1] / 2
 
 
 def test_an_order_is_the_same_as_scores():
