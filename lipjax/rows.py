@@ -3,16 +3,24 @@
 The functions take NumPy and JAX arrays alike.
 """
 
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 if TYPE_CHECKING:
     import numpy as np
     from jax import Array
 
 Values = TypeVar("Values", "np.ndarray", "Array")
+Part = TypeVar("Part")
 
 N_ACTIONS = 2
 PASSIVE, ACTIVE = slice(0, None, N_ACTIONS), slice(1, None, N_ACTIONS)  # along an axis of rows
+
+
+class Pair(NamedTuple, Generic[Part]):
+    """Values [state, ...] under each action, kept apart where joining them would cost a pass."""
+
+    passive: Part
+    active: Part
 
 
 def count(n_states: int) -> int:
@@ -36,6 +44,11 @@ def join(passive: Values, active: Values) -> Values:
     """[row, ...], from the values [state, ...] under each action."""
     pairs = passive.__array_namespace__().stack([passive, active], axis=1)
     return pairs.reshape(-1, *passive.shape[1:])
+
+
+def apart(values: Values) -> Pair[Values]:
+    """The inverse of `join`."""
+    return Pair(values[PASSIVE], values[ACTIVE])
 
 
 def by_state(values: Values) -> Values:

@@ -48,16 +48,18 @@ def step(policy: Policy, model: Model, key: Array, state: State) -> tuple[State,
     return State(moved, memory), own
 
 
-def counted_step(policy: Policy, model: Model, key: Array, state: State) -> tuple[State, Array]:
+def counted_step(
+    policy: Policy, model: Model, key: Array, state: State
+) -> tuple[State, rows.Pair[Array]]:
     """`step` for runs that record only the number of arms in each row, which it returns.
 
     Under a priority order without ties, the arms of the split level share one state and are
     interchangeable. Taking the first of them leaves the law of the counts unchanged.
     """
     order = model.policy
-    if policy.order is None or order.has_ties:
+    if policy.order is None or order.ties is not None:
         state, own = step(policy, model, key, state)
-        return state, select.histogram(own, model.moves.n_rows)
+        return state, rows.apart(select.histogram(own, model.moves.n_rows))
     counts = select.histogram(state.states, len(order.levels))
     level, left = ranking.boundary(order, counts)
     levels = stored(select.lookup(order.levels, state.states))
@@ -66,7 +68,7 @@ def counted_step(policy: Policy, model: Model, key: Array, state: State) -> tupl
         model.moves, philox.as_stream(key), rows.of(state.states, active), state.states
     )
     acting = ranking.allocate(order, key, counts)
-    return State(moved, state.memory), rows.join(counts - acting, acting)
+    return State(moved, state.memory), rows.Pair(counts - acting, acting)
 
 
 def _way_out(policy: Policy) -> str:

@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtr
 
 from lipjax import rows
+from lipjax.bandit import Bandit
 from lipjax.engines import starts
 from lipjax.engines.devices import Footprint
 from lipjax.engines.interface import Layout, Simulator
 from lipjax.errors import LipjaxError
 from lipjax.policies.interface import Params, Policy, Problem
 from lipjax.sampling import flows, philox
-from lipjax.sampling.fusion import each
+from lipjax.sampling.fusion import each, stored
 from lipjax.solve.orders import order_of
 
 
@@ -31,7 +33,20 @@ class Model(NamedTuple):
 
 def prepare(policy: Policy, problem: Problem) -> Model:
     most = int(problem.bandit.type_counts(problem.n_arms).max())
-    return Model(flows.build(problem.bandit.kernel, most), policy.prepare(problem))
+    plan = flows.build(problem.bandit.kernel, most, _typical(policy, problem))
+    return Model(plan, policy.prepare(problem))
+
+
+def _typical(policy: Policy, problem: Problem) -> np.ndarray:
+    """[row]: a guess at its share, from μ* and a swing of 1/√N. Only speed rests on it."""
+    mass = problem.relaxation.flat_occupation.sum(axis=1) + problem.n_arms**-2.0
+    if policy.order is None:
+        return rows.join(mass, mass)
+    levels = order_of(policy, problem.relaxation).levels
+    own = np.bincount(levels, mass)
+    over = (own.cumsum() - problem.bandit.budget)[levels]  # with this level active too
+    passive, active = (ndtr(x * problem.n_arms**0.5) for x in (over, own[levels] - over))
+    return rows.join(mass * passive, mass * active)
 
 
 def init(policy: Policy, model: Model, key: Array, counts: Array) -> Array:
@@ -43,6 +58,13 @@ def step(policy: Policy, model: Model, key: Array, counts: Array) -> tuple[Array
 
     One trailing axis of `counts` and `key` may run over replicates. That is faster than `vmap`.
     """
+    moved, visits = _step(policy, model, key, counts.astype(jnp.int64))
+    return moved, rows.join(*visits)
+
+
+def _step(
+    policy: Policy, model: Model, key: Array, counts: Array
+) -> tuple[Array, rows.Pair[Array]]:
     allocate, stream = policy.allocate, philox.as_stream(key)
     assert allocate is not None
     own_key = philox.as_key(philox.branch(stream, 1 << 16))
@@ -50,7 +72,7 @@ def step(policy: Policy, model: Model, key: Array, counts: Array) -> tuple[Array
         active = each(partial(allocate, model.policy), own_key, counts.T).T
     else:
         active = allocate(model.policy, own_key, counts)
-    visits = rows.join(counts - active, active)
+    visits = rows.Pair(counts - active, stored(active.astype(counts.dtype)))
     with jax.debug_nans(False), jax.debug_infs(False):  # a sampler discards tries that have them
         return flows.flow(model.flows, stream, visits), visits
 
@@ -82,8 +104,15 @@ def _footprint(policy: Policy, problem: Problem, seeds: int) -> Footprint:
     return Footprint(64 * size + 64 * problem.bandit.kernel.nnz, seeds * 96 * size)
 
 
+def draw_narrow(bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarray) -> np.ndarray:
+    """Counts in int32, which halves the memory that a step goes through."""
+    return starts.draw_counts(bandit, n_arms, law, streams).astype(np.int32)
+
+
 def _layout(policy: Policy, problem: Problem) -> Layout:
-    return Layout(prepare, starts.draw_counts, init, step, replicates_last=True)
+    narrow = policy.order is not None and problem.n_arms < 2**31
+    draw = draw_narrow if narrow else starts.draw_counts
+    return Layout(prepare, draw, None, _step, replicates_last=True)
 
 
 engine = Simulator("counts", _check, _step_cost, _footprint, _layout)

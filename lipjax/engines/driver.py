@@ -30,14 +30,16 @@ class Kernel(NamedTuple):
     policy: Policy
     layout: Layout
     code: str  # what the policy's functions compute now, which an edit to a closure changes
+    counts_budget: bool  # a priority order always spends a budget of exactly M, and needs no count
 
     @classmethod
     def of(cls, policy: Policy, problem: Problem, layout: Layout) -> "Kernel":
-        return cls(policy.traceable(), layout, fingerprints.of_code(policy, problem))
+        counts_budget = policy.order is None or problem.bandit.at_most
+        return cls(policy.traceable(), layout, fingerprints.of_code(policy, problem), counts_budget)
 
     def step_all(
         self, model: Model, streams: Array, time: Array, state: State
-    ) -> tuple[State, Array]:
+    ) -> tuple[State, Tree]:
         keys = philox.as_key(stored(philox.bits(streams, time)))
         if self.layout.replicates_last:
             return self.layout.step(self.policy, model, keys, state)
@@ -51,20 +53,20 @@ class Kernel(NamedTuple):
 class Watch(NamedTuple):
     """What the loop looks for in each step."""
 
-    lossy: Array  # bool [row]
-    fewest: Array  # active arms that the budget allows
-    most: Array
-    enough: Array  # active arms that leave no valuable slot unused
-    window: Array  # losses within this many steps of a burst's first belong to that burst
+    lossy: np.ndarray  # bool [row]
+    fewest: np.int64  # active arms that the budget allows
+    most: np.int64
+    enough: np.int64  # active arms that leave no valuable slot unused
+    window: np.int64  # losses within this many steps of a burst's first belong to that burst
 
     @classmethod
     def of(cls, problem: Problem, window: int) -> "Watch":
         return cls(
-            lossy=jnp.asarray(losses.by_row(problem) > 0),
-            fewest=jnp.int64(0 if problem.bandit.at_most else problem.n_active),
-            most=jnp.int64(problem.n_active),
-            enough=jnp.int64(problem.n_active if losses.by_slot(problem) > 0 else 0),
-            window=jnp.int64(window),
+            lossy=losses.by_row(problem) > 0,
+            fewest=np.int64(0 if problem.bandit.at_most else problem.n_active),
+            most=np.int64(problem.n_active),
+            enough=np.int64(problem.n_active if losses.by_slot(problem) > 0 else 0),
+            window=np.int64(window),
         )
 
 
@@ -90,12 +92,27 @@ class Tally(NamedTuple):
 
     visits: np.ndarray  # [replicate, row]
     bursts: np.ndarray  # [replicate]
-    breaches: np.ndarray  # [replicate]: steps that broke the budget
+    broken: np.ndarray  # [replicate]: whether a step broke the budget
+
+
+class Advance(NamedTuple):
+    batch: Batch
+    tally: Tally
 
 
 class Recording(NamedTuple):
     visits: np.ndarray  # [replicate, step, row]
     rows: np.ndarray  # [replicate, step, shown arm]
+
+
+class _Carry(NamedTuple):
+    """A batch inside the loop, in the layout's order of axes."""
+
+    state: State
+    quiet_from: Array
+    visits: rows.Pair[Array]
+    bursts: Array
+    broken: Array
 
 
 class _Record(NamedTuple):
@@ -106,36 +123,39 @@ class _Record(NamedTuple):
 
 def _start(kernel: Kernel, model: Model, batch: Batch) -> State:
     """Here the batch's states are still the starts that the layout drew."""
-    keys = philox.as_key(philox.bits(batch.streams, INIT))
-    return each(
-        lambda key, own: kernel.layout.init(kernel.policy, model, key, own), keys, batch.state
-    )
+    keys, init = philox.as_key(philox.bits(batch.streams, INIT)), kernel.layout.init
+    assert init is not None
+    return each(lambda key, own: init(kernel.policy, model, key, own), keys, batch.state)
 
 
-def _advance(kernel: Kernel, stretch: Stretch, batch: Batch) -> tuple[Batch, Tally]:
+def scan(kernel: Kernel, stretch: Stretch, batch: Batch) -> Advance:
+    """The loop itself, for one batch of replicates."""
     watch, streams = stretch.watch, jnp.asarray(batch.streams)
+    lossy, along = rows.apart(watch.lossy), 0 if kernel.layout.replicates_last else 1
 
-    def step(time: Array, carry: tuple[Batch, Tally]) -> tuple[Batch, Tally]:
-        before, tally = carry
-        state, visits = kernel.step_all(stretch.model, streams, time, before.state)
-        visits = stored(visits)
-        seen = kernel.turn(visits)
-        active = seen[:, rows.ACTIVE].sum(axis=1)
-        lost = ((seen > 0) & watch.lossy).any(axis=1) | (active < watch.enough)
-        broken = (active < watch.fewest) | (active > watch.most)
-        if kernel.policy.order is None:
-            broken |= (seen < 0).any(axis=1)
-        new = lost & (time >= before.quiet_from)
-        quiet_from = jnp.where(new, time + watch.window, before.quiet_from)
-        tally = Tally._make(map(jnp.add, tally, (visits, new, broken)))
-        return Batch(before.streams, state, quiet_from), tally
+    def step(time: Array, carry: _Carry) -> _Carry:
+        state, visits = kernel.step_all(stretch.model, streams, time, carry.state)
+        passive, active = (
+            jnp.where(jnp.expand_dims(own, 1 - along), seen, 0)
+            for own, seen in zip(lossy, visits, strict=True)
+        )
+        lost, broken = (passive | active).max(axis=along) > 0, carry.broken
+        if kernel.counts_budget:
+            spent = visits.active.sum(axis=along)
+            lost |= spent < watch.enough
+            broken |= (spent < watch.fewest) | (spent > watch.most)
+            broken |= (visits.passive | visits.active).min(axis=along) < 0
+        new = lost & (time >= carry.quiet_from)
+        quiet_from = jnp.where(new, time + watch.window, carry.quiet_from)
+        total = jax.tree.map(jnp.add, carry.visits, visits)
+        return _Carry(state, quiet_from, total, carry.bursts + new, broken)
 
-    none = np.zeros(len(streams), np.int64)
-    empty = Tally(kernel.turn(np.zeros((len(streams), len(watch.lossy)), np.int64)), none, none)
-    begun = batch._replace(state=kernel.turn(batch.state))
-    after, tally = repeat(stretch.first, stretch.last, step, (begun, empty))
-    after = after._replace(state=kernel.turn(after.state))
-    return after, tally._replace(visits=kernel.turn(tally.visits))
+    none = kernel.turn(jax.tree.map(lambda x: jnp.zeros((len(streams), len(x)), jnp.int64), lossy))
+    quiet_from = jnp.asarray(batch.quiet_from)
+    begun = _Carry(kernel.turn(batch.state), quiet_from, none, 0 * quiet_from, quiet_from < 0)
+    end = repeat(stretch.first, stretch.last, step, begun)
+    tally = Tally._make([jax.vmap(rows.join)(*kernel.turn(end.visits)), end.bursts, end.broken])
+    return Advance(Batch(streams, kernel.turn(end.state), end.quiet_from), tally)
 
 
 def _record(record: _Record, stretch: Stretch, batch: Batch) -> tuple[State, Recording]:
@@ -144,7 +164,10 @@ def _record(record: _Record, stretch: Stretch, batch: Batch) -> tuple[State, Rec
     def step(state: State, time: Array) -> tuple[State, tuple[Array, Array]]:
         state, seen = kernel.step_all(stretch.model, streams, time, state)
         if not kernel.layout.by_arm:
-            return state, (kernel.turn(seen), jnp.zeros((len(streams), 0), jnp.int32))
+            return state, (
+                jax.vmap(rows.join)(*kernel.turn(seen)),
+                jnp.zeros((len(streams), 0), jnp.int32),
+            )
         visits = jax.vmap(lambda own: jnp.bincount(own, length=len(stretch.watch.lossy)))(seen)
         return state, (visits, seen[:, : record.shown])
 
@@ -183,6 +206,7 @@ class Run:
     ) -> None:
         self.problem, self.name, self.shown, self.time = problem, policy.name, shown, 0
         self.batching = fitted(engine, policy, problem, len(streams))
+        self.footprint = engine.footprint(policy, problem, len(streams))
         layout = engine.following if shown else engine.layout(policy, problem)
         if layout is None:
             raise LipjaxError(
@@ -195,7 +219,9 @@ class Run:
         law = starts.law(problem.relaxation, start) if isinstance(start, str) else start
         first = layout.draw(problem.bandit, problem.n_arms, law, streams)
         drawn = Batch(streams, first, np.zeros(len(streams), np.int64))
-        self.batch = drawn._replace(state=self._map(_start, self.kernel, self.model, drawn))
+        self.batch = drawn
+        if layout.init is not None:
+            self.batch = drawn._replace(state=self._map(_start, self.kernel, self.model, drawn))
 
     def _map(
         self, function: Callable[..., Tree], static: Hashable, shared: Tree, own: Batch
@@ -203,21 +229,27 @@ class Run:
         with devices.placed(self.step_cost):
             return devices.map_replicates(function, static, shared, own, *self.batching)
 
-    def _next(self, steps: int) -> Stretch:
-        self.time += steps
-        return Stretch(self.model, self.watch, np.int64(self.time - steps), np.int64(self.time))
+    def stretch(self, steps: int) -> Stretch:
+        return Stretch(self.model, self.watch, np.int64(self.time), np.int64(self.time + steps))
+
+    def attempt(self, steps: int) -> Advance:
+        """What `steps` more steps come to. The run itself stays where it is."""
+        return self._map(scan, self.kernel, self.stretch(steps), self.batch)
+
+    def accept(self, steps: int, advance: Advance) -> Tally:
+        self._check_budget(bool(advance.tally.broken.any()))
+        self.batch, self.time = advance.batch, self.time + steps
+        return advance.tally
 
     def advance(self, steps: int) -> Tally:
         """Take `steps` steps, in memory that does not grow with them."""
-        self.batch, tally = self._map(_advance, self.kernel, self._next(steps), self.batch)
-        self._check_budget(bool(tally.breaches.any()))
-        return tally
+        return self.accept(steps, self.attempt(steps))
 
     def record(self, steps: int) -> Recording:
         """Take `steps` steps, and keep each."""
         record = _Record(self.kernel, steps, self.shown)
-        state, found = self._map(_record, record, self._next(steps), self.batch)
-        self.batch = self.batch._replace(state=state)
+        state, found = self._map(_record, record, self.stretch(steps), self.batch)
+        self.batch, self.time = self.batch._replace(state=state), self.time + steps
         active = found.visits[..., rows.ACTIVE].sum(axis=-1)
         allowed = (int(self.watch.fewest) <= active) & (active <= self.problem.n_active)
         self._check_budget(not allowed.all() or bool((found.visits < 0).any()))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.engines.devices import Footprint
 from lipjax.policies import Policy, Problem
@@ -24,15 +25,16 @@ class Layout(NamedTuple):
     prepare(policy, problem) -> model                         on the host
     draw(bandit, n_arms, law, streams) -> starts              on the host, for all replicates
     init(policy, model, key, start) -> state
-    step(policy, model, key, state) -> state, visits [row]
+    step(policy, model, key, state) -> state, visits          a `rows.Pair` of counts
     """
 
     prepare: Callable[[Policy, Problem], Model]
     draw: Callable[[Bandit, int, np.ndarray, np.ndarray], np.ndarray]
-    init: Callable[[Policy, Model, Array, Array], State]
-    step: Callable[[Policy, Model, Array, State], tuple[State, Array]]
+    init: Callable[[Policy, Model, Array, Array], State] | None  # None if the start is the state
+    step: Callable[[Policy, Model, Array, State], tuple[State, Array | rows.Pair[Array]]]
     replicates_last: bool = False  # `step` takes all replicates, on a trailing axis
     by_arm: bool = False  # `step` gives each arm's row in place of the visits
+    straight: bool = False  # `step` hardly branches, so it loses nothing under `vmap`
 
 
 class Simulator(NamedTuple):

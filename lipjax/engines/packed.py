@@ -48,7 +48,9 @@ def init(policy: Policy, model: Model, key: Array, states: Array) -> Array:
     return padded[:, 0::2] | padded[:, 1::2] << 16
 
 
-def counted_step(policy: Policy, model: Model, key: Array, pairs: Array) -> tuple[Array, Array]:
+def counted_step(
+    policy: Policy, model: Model, key: Array, pairs: Array
+) -> tuple[Array, rows.Pair[Array]]:
     size, one = len(model.rank), jnp.uint32(1)
     ranks = jnp.arange(size, dtype=jnp.uint32)
     packed = ((one << (pairs & 0xFFFF)) + (one << (pairs >> 16))).sum(axis=1, dtype=jnp.uint32)
@@ -78,5 +80,5 @@ def counted_step(policy: Policy, model: Model, key: Array, pairs: Array) -> tupl
     first = move(pairs & 0xFFFF, 2 * position, draws)
     second = move(pairs >> 16, 2 * position + 1, draws >> 32)
     acting = jnp.where(ranks < level, totals, jnp.where(ranks == level, left, 0))
-    visits = rows.join((totals - acting)[model.rank], acting[model.rank])
+    visits = rows.Pair((totals - acting)[model.rank], acting[model.rank])
     return first | second << 16, visits

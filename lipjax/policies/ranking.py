@@ -5,6 +5,7 @@ The orders themselves, with their levels, are in `solve.orders`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,24 @@ from lipjax.solve.orders import Order, Rule
 Scores = np.ndarray | Array | Sequence[ArrayLike]
 
 
+class Ties(NamedTuple):
+    """Where each level's states are, so that only the split level's are drawn from."""
+
+    states: Array  # [flat state + widest level]: by level, then padding
+    firsts: Array  # [level + 1]: where each begins in `states`. Past the eligible ones, any
+    places: Array  # [flat state]: its place within its level
+
+    @classmethod
+    def of(cls, order: Order) -> "Ties":
+        levels, size = order.levels, len(order.levels)
+        sizes = np.bincount(levels, minlength=size + 1)
+        states, firsts = np.argsort(levels, kind="stable"), sizes.cumsum() - sizes
+        widest = sizes[: order.n_eligible].max()
+        places = np.minimum(np.argsort(states) - firsts[levels], widest - 1)
+        padded = np.append(states, np.full(widest, size))
+        return cls(*(jnp.asarray(part, jnp.int32) for part in (padded, firsts, places)))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Ranking:
@@ -33,6 +52,7 @@ class Ranking:
     n_eligible: Array
     n_active: Array
     has_ties: bool = field(metadata={"static": True})
+    ties: Ties | None = None
 
 
 @dataclass(frozen=True)
@@ -42,23 +62,18 @@ class _Prepare:
     def __call__(self, problem: Problem) -> Ranking:
         order = orders.remembered(self.rule, problem.relaxation)
         levels, n_eligible = jnp.asarray(order.levels, jnp.int32), jnp.int32(order.n_eligible)
-        return Ranking(levels, n_eligible, jnp.int64(problem.n_active), order.has_ties)
+        ties = Ties.of(order) if order.has_ties else None
+        return Ranking(levels, n_eligible, jnp.int64(problem.n_active), order.has_ties, ties)
 
 
 def boundary(ranking: Ranking, counts: Array) -> tuple[Array, Array]:
     """The level that is split, and how many of its arms are active, for counts [state, ...].
 
-    It is the last level whose betters fit in the budget, found one bit at a time.
+    It is the last level whose betters fit in the budget.
     """
-    levels = per_slot(ranking.levels, counts)
-    level, above = jnp.zeros(counts.shape[1:], jnp.int32), jnp.zeros(counts.shape[1:], counts.dtype)
-    for bit in reversed(range(len(counts).bit_length())):
-        trial = level + (1 << bit)
-        total = jnp.where(levels < trial, counts, 0).sum(axis=0, dtype=counts.dtype)
-        fits = (total <= ranking.n_active) & (trial <= ranking.n_eligible)
-        level, above = stored((jnp.where(fits, trial, level), jnp.where(fits, total, above)))
-    left = ranking.n_active.astype(counts.dtype) - above
-    return level, jnp.where(level < ranking.n_eligible, left, 0)
+    by_level = select.add_up(counts, jnp.asarray(ranking.levels), len(counts))
+    level, left = select.spend(by_level, jnp.asarray(ranking.n_active, counts.dtype))
+    return jnp.minimum(level, ranking.n_eligible), jnp.where(level < ranking.n_eligible, left, 0)
 
 
 def step(ranking: Ranking, key: Array, memory: Memory, states: Array) -> tuple[Memory, Array]:
@@ -72,10 +87,14 @@ def allocate(ranking: Ranking, key: Array, counts: Array) -> Array:
     level, left = boundary(ranking, counts)
     levels = per_slot(ranking.levels, counts)
     tied = jnp.where(levels == level, counts, 0)
-    if ranking.has_ties:
-        chosen = hypergeometric(philox.as_stream(key), tied, left)
-    else:
+    if (ties := ranking.ties) is None:
         chosen = jnp.minimum(tied, left)
+    else:
+        window = per_slot(jnp.arange(len(ties.states) - len(counts), dtype=jnp.int32), counts)
+        members = select.gather(ties.states, select.gather(ties.firsts, level) + window)
+        own = jnp.take_along_axis(tied, members, axis=0, mode="fill", fill_value=0)
+        drawn = stored(hypergeometric(philox.as_stream(key), stored(own), left))
+        chosen = jnp.where(levels == level, select.gather(drawn, ties.places), 0)
     return jnp.where(levels < level, counts, chosen)
 
 

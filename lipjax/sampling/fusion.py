@@ -68,23 +68,34 @@ def solve_each(matrices: Array, right: Array) -> Array:
     return jax.vmap(one)(matrices, right)
 
 
-def jit(function: Callable[..., T], static_argnums: int) -> Callable[..., T]:
-    """`jax.jit` for a kernel that runs one batch of replicates on one core or accelerator.
+def options() -> dict[str, str | int | bool] | None:
+    """The compiler's options for a kernel that runs one batch of replicates on one core.
 
-    Loops are not split over threads, since the other cores have batches of their own. Before
-    JAX 0.12, XLA also has to be told to keep barriers, and to skip a pass that cannot handle them.
+    Loops are not split over threads, since the other cores have batches of their own, and small
+    buffers are reused so that they stay in the cache. Before JAX 0.12, XLA also has to be told to
+    keep barriers, and to skip a pass that cannot handle them.
     """
+    if not on_cpu():
+        return None
+    passes = "cpu-parallel-task-assigner"
+    if jax.__version_info__ < (0, 12):
+        passes += ",cse_barrier_expander,small-while-loop-hoisting"
+    return {
+        "xla_disable_hlo_passes": passes,
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+        "xla_cpu_prefer_vector_width": 512,
+    }
+
+
+def jit(function: Callable[..., T], static_argnums: int) -> Callable[..., T]:
+    """`jax.jit` with those `options`."""
 
     @cache
-    def compiled(for_cpu: bool) -> Callable[..., T]:
-        passes = "cpu-parallel-task-assigner"
-        if jax.__version_info__ < (0, 12):
-            passes += ",cse_barrier_expander,small-while-loop-hoisting"
-        skipped = {"xla_disable_hlo_passes": passes} if for_cpu else None
-        return jax.jit(function, compiler_options=skipped, static_argnums=static_argnums)
+    def compiled(where: str) -> Callable[..., T]:
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=options())
 
     @wraps(function)
     def call(*args: object) -> T:
-        return compiled(on_cpu())(*args)
+        return compiled(platform())(*args)
 
     return call

@@ -4,7 +4,7 @@ Shapes are static, so each function picks at trace time the form that suits its 
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lipjax.sampling import philox
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import on_cpu, stored
 
 _BLOCK = 32
+_SPENT_AT_ONCE = 16
+_DRAWS = 192  # in one turn of `while_occupied`: enough to vectorise, and few enough to skip by
 
 
 def per_slot(values: Array, like: Array) -> Array:
@@ -22,7 +24,7 @@ def per_slot(values: Array, like: Array) -> Array:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def gather(table: Array, index: Array) -> Array:
+def gather(table: Array, index: ArrayLike) -> Array:
     """`table[index]` for indices known to be in range."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -39,7 +41,11 @@ def lookup(table: Array, index: Array) -> Array:
 
 def add_up(values: Array, index: Array, size: int) -> Array:
     """[size, ...]: the sum of the values at each index, which must be in range."""
-    total = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return add_at(jnp.zeros((size, *values.shape[1:]), values.dtype), index, values)
+
+
+def add_at(total: Array, index: Array, values: Array) -> Array:
+    """`total`, with the values added at indices that are in range."""
     return total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -75,6 +81,26 @@ def blocks(values: Array, size: int, fill: int = 0) -> Array:
     return jnp.concatenate([values, spare]).reshape(-1, size, *values.shape[1:])
 
 
+def while_occupied(draw: Callable[..., Array], n: Array, *others: Array) -> Array:
+    """int64 [slot, ...]: `draw(slot numbers, n, *others)`, which must be 0 where n is.
+
+    A CPU takes a few slots at a time, and stops after the last that any replicate occupies.
+    """
+    slots = per_slot(jnp.arange(len(n)), n)
+    width = max(_DRAWS // max(n.size // len(n), 1), 1)
+    if len(n) <= 2 * width or not on_cpu():
+        return draw(slots, n, *others)
+    occupied = (n > 0).reshape(len(n), -1).any(axis=1)
+    end = jnp.where(occupied, slots.ravel() + 1, 0).max()
+
+    def some(turn: Array, drawn: Array) -> Array:
+        first = jnp.minimum(turn * width, len(n) - width)  # an overlap draws the same again
+        own = (lax.dynamic_slice_in_dim(part, first, width) for part in (slots, n, *others))
+        return lax.dynamic_update_slice_in_dim(drawn, draw(*own), first, 0)
+
+    return lax.fori_loop(0, (end + width - 1) // width, some, jnp.zeros(n.shape, jnp.int64))
+
+
 def _block_sums(values: Array, size: int) -> Array:
     whole = len(values) // size * size
     sums = stored(values[:whole].reshape(-1, size).sum(axis=1, dtype=jnp.int32))
@@ -104,6 +130,24 @@ def cut(weights: Array, amount: ArrayLike) -> tuple[Array, Array]:
     window = lax.dynamic_slice_in_dim(weights, start, _BLOCK).astype(jnp.int32)
     column, left = cut(stored(jnp.where(start + order >= block * _BLOCK, window, 0)), left)
     return stored((start + column, left))
+
+
+def spend(weights: Array, amount: Array) -> tuple[Array, Array]:
+    """`cut` for weights [slot, ...] of any type, with an amount for each replicate."""
+    if len(weights) <= _SPENT_AT_ONCE:
+        order = per_slot(jnp.arange(len(weights)), weights)
+        running = stored(
+            reduce(jnp.add, (jnp.where(order >= j, x, 0) for j, x in enumerate(weights)))
+        )
+        count = reduce(jnp.add, ((x <= amount).astype(jnp.int32) for x in running))
+        spent = reduce(jnp.maximum, (jnp.where(x <= amount, x, 0) for x in running))
+        return stored((count, amount - spent))
+    parts = stored(blocks(weights, _SPENT_AT_ONCE))
+    block, left = spend(stored(parts.sum(axis=1, dtype=parts.dtype)), amount)
+    last = jnp.minimum(block, len(parts) - 1)
+    own = jnp.take_along_axis(parts, last[None, None], axis=0, mode="promise_in_bounds")[0]
+    place, left = spend(stored(jnp.where(block == last, own, 0)), left)
+    return block * _SPENT_AT_ONCE + place, left
 
 
 def first(candidates: Array, count: ArrayLike) -> Array:

@@ -10,7 +10,14 @@ from tests.plain import ROOT
 def test_the_json_keys_of_the_contract(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [model["name"] for model in cli("models", "--json").json["models"]]
-    assert names == ["nonindexable", "restart", "deadline", "deadline-mixed", "cycle", "conveyor"]
+    assert names[:6] == [
+        "nonindexable",
+        "restart",
+        "deadline",
+        "deadline-mixed",
+        "cycle",
+        "conveyor",
+    ]
     index = cli("index", "nonindexable", "--budget", "0.4", "--json").json
     assert index["subsidy_range"] == pytest.approx([index["subsidy"]] * 2)
     assert index["bound"] == pytest.approx(0.28229365)

@@ -1,13 +1,16 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lipjax as lj
-from lipjax.engines import arms, driver
+from lipjax.engines import arms, devices, driver
 from lipjax.engines.registry import ENGINES
 from lipjax.meanfield import prepare, step
 from lipjax.policies import Problem, get, priority
+from lipjax.sampling import binomial, flows, fusion, select
 from lipjax.sampling.philox import replicate_streams
 from tests import plain
 
@@ -35,6 +38,7 @@ def test_the_three_engines_agree(bandit, policy, n_arms):
         assert plain.agrees(found.gap, found.gap_se, exact.gap, 1e-15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "n_arms", "engine", "expected"),
     [
@@ -59,6 +63,7 @@ def test_reference_rewards(model, n_arms, engine, expected):
     assert plain.agrees(found.bound - found.gap, found.gap_se, values, errors)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("budget", "n_arms", "gaps", "errors"),
     [
@@ -103,9 +108,9 @@ def test_cells_of_one_shape_share_a_compilation(monkeypatch):
     options, traced, advance = (
         {"engine": "arms", "steps": 10, "mean_field": False},
         [],
-        driver._advance,
+        driver.scan,
     )
-    monkeypatch.setattr(driver, "_advance", lambda *given: traced.append(1) or advance(*given))
+    monkeypatch.setattr(driver, "scan", lambda *given: traced.append(1) or advance(*given))
     lj.sweep(lj.load("nonindexable"), "lip", 77, **options)
     first = len(traced)
     lj.sweep(lj.load("cycle", 0.2), "whittle", 77, seed=1, **options)
@@ -155,8 +160,31 @@ def lowered(function, static, *arguments):
 )
 def test_engines_lower_for_accelerators_without_a_sort(model, policy, engine, n_arms):
     run = driver.Run(get(policy), Problem.of(lj.load(model), n_arms), ENGINES[engine], STREAMS)
-    text = lowered(driver._advance, run.kernel, run._next(5), run.batch)
+    text = lowered(driver.scan, run.kernel, run.stretch(5), run.batch)
     assert not any(word in text for word in ("stablehlo.sort", "top_k", "callback"))
+
+
+@pytest.mark.parametrize(("engine", "n_arms"), [("counts", 10**9), ("arms", 50)])
+def test_the_accelerators_form_gives_the_same_numbers(engine, n_arms, monkeypatch):
+    """Blocks of fixed length and no skipping, run here on the CPU."""
+    bandit = lj.load("deadline", max_time=6, max_work=4)
+    request = get("lip"), Problem.of(bandit, n_arms), ENGINES[engine], STREAMS
+    expected = driver.Run(*request).advance(2 * fusion.BLOCK + 5).visits
+    for module in fusion, flows, binomial, select:
+        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    run = driver.Run(*request)
+    with jax.enable_x64():
+        advance = jax.jit(partial(driver.scan, run.kernel))
+        arguments = run.stretch(2 * fusion.BLOCK + 5), run.batch
+        assert f"length={fusion.BLOCK}" in str(advance.trace(*arguments).jaxpr)
+        assert (advance(*arguments)[1].visits == expected).all()
+
+
+def test_a_small_cell_stays_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for cost, platform in (1e3, "cpu"), (1e7, "gpu"):
+        with devices.placed(cost):
+            assert fusion.platform() == platform
 
 
 def test_the_mean_field_lowers_for_accelerators():

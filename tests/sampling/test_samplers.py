@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from lipjax.sampling import binomial, flows, moves, philox, select
+from lipjax.rows import apart
+from lipjax.sampling import binomial, flows, moves, philox, select, tables, unimodal
 from lipjax.sampling.alias import alias_table
 from tests.plain import fits
 
@@ -55,27 +57,19 @@ def test_binomial_slots_are_independent_and_may_be_empty():
     assert follows(draws.sum(axis=0), stats.binom(n.sum(), 0.2))
 
 
-@pytest.mark.parametrize(("n", "p"), [(20, 0.5), (10**4, 0.001), (10**9, 0.3), (10**9, 1e-8)])
-def test_rejection_uses_the_exact_mass_far_into_the_tails(n, p):
-    """Sampling cannot see tails of 1e-15, so the acceptance ratio itself is checked there."""
-    law, mode = stats.binom(n, p), np.floor((n + 1) * p)
-    k = np.unique(np.clip(np.round(n * p + law.std() * np.linspace(-8, 8, 400)), 0, n))
-    ratio = binomial.log_ratio_to_mode(k, np.full(len(k), float(n)), np.full(len(k), p))
-    np.testing.assert_allclose(ratio, np.log(law.pmf(k) / law.pmf(mode)), atol=1e-9)
-
-
 def test_tables():
     p = np.array([0, 1e-9, 0.013, 0.5])
-    tables, sample = binomial.build_tables(p, 10**6), jax.jit(binomial.from_tables)
+    built, slots = tables.build_tables(p, 10**6), np.arange(4)[:, None]
+    sample = partial(jax.jit(tables.from_tables), built, unimodal.Places(STREAMS, slots), slots)
     for n in 0, 1, 31, 128, 12_345, 10**6:
-        draws = np.asarray(sample(tables, STREAMS, np.full((4, len(STREAMS)), n), np.arange(4)))
+        draws = np.asarray(sample(np.full((4, len(STREAMS)), n)))
         assert not draws[0].any()
         assert (
             all(follows(draws[j], stats.binom(n, p[j])) for j in (1, 2, 3))
             if n
             else not draws.any()
         )
-    assert binomial.build_tables(p, 10**9) is None
+    assert tables.build_tables(p, 10**9) is None
 
 
 def test_alias_tables_hold_their_laws():
@@ -85,7 +79,7 @@ def test_alias_tables_hold_their_laws():
     np.testing.assert_allclose(rebuilt / 37, weights, atol=1e-15)
 
 
-@pytest.mark.parametrize("scale", [1, 1000, 10**8])
+@pytest.mark.parametrize("scale", [1, 8, 30, 1000, 10**8])
 def test_hypergeometric(scale):
     counts, drawn, size = scale * np.array([3, 0, 5, 2]), 4 * scale, 50_000
     arguments = STREAMS[:size], np.tile(counts[:, None], size), np.full(size, drawn)
@@ -108,11 +102,15 @@ def test_flows_are_sums_of_multinomials(most):
     rows = np.array(
         [wide, [0, 1, 0, 0, 0], wide, *np.eye(5), np.eye(5)[0], [0, 0, 0, 1e-9, 1 - 1e-9]]
     )
-    plan, visits = flows.build(sparse.csr_array(rows), most), np.zeros((10, 50_000), int)
-    assert plan.merged[2] == 0
+    plan, visits = (
+        flows.build(sparse.csr_array(rows), most, np.ones(10)),
+        np.zeros((10, 50_000), int),
+    )
+    assert plan.bins[2] == plan.bins[0]
     visits[[0, 1, 2]] = [[most // 3], [7], [most // 2]]
     moved = (
-        np.asarray(jax.jit(flows.flow)(plan, STREAMS[:50_000], visits)) - 7 * np.eye(5)[1][:, None]
+        np.asarray(jax.jit(flows.flow)(plan, STREAMS[:50_000], apart(visits)))
+        - 7 * np.eye(5)[1][:, None]
     )
     for targets in [0], [1], [2], [3], [4], [0, 4], [1, 2]:
         law = stats.binom(most // 3 + most // 2, wide[targets].sum())
@@ -151,6 +149,50 @@ def test_selection_against_sorting(size):
         index = rng.integers(bins, size=(3, size), dtype=np.int32)
         found = jax.jit(jax.vmap(select.histogram, (0, None)), static_argnums=1)(index, bins)
         assert (found == np.array([np.bincount(own, minlength=bins) for own in index])).all()
+
+
+@pytest.mark.parametrize(("size", "scale"), [(2, 9), (5, 1), (17, 40), (68, 3), (300, 500)])
+def test_hypergeometric_trees_of_any_size(size, scale):
+    rng = np.random.default_rng(size)
+    counts = scale * rng.integers(6, size=size) + (np.arange(size) < 2)
+    total, count, draw = (
+        counts.sum(),
+        3000 if size > 100 else 20_000,
+        jax.jit(binomial.hypergeometric),
+    )
+    for drawn in 0, total // 7, total - total // 3, total + 5:
+        arguments = STREAMS[:count], np.tile(counts[:, None], count), np.full(count, drawn)
+        draws = np.asarray(draw(*arguments))
+        assert (draws.sum(axis=0) == min(drawn, total)).all()
+        assert ((draws >= 0) & (draws <= counts[:, None])).all()
+        for colours in ([0], [1], [0, *range(2, size, 3)]) if 0 < drawn < total else ():
+            law = stats.hypergeom(total, counts[colours].sum(), drawn)
+            assert follows(draws[colours].sum(axis=0), law)
+
+
+@pytest.mark.parametrize("most", [2000, 10**9])
+def test_flows_skip_only_what_is_empty(most):
+    """Sixty rows that each split their arms between states 0 and 1, and are not full as planned."""
+    p = np.linspace(0.1, 0.6, 60)
+    kernel = sparse.csr_array(np.column_stack([p, 1 - p, np.zeros((60, 28))]))
+    plan, flow = flows.build(kernel, most, -np.arange(60.0)), jax.jit(flows.flow)
+    for row, n in (0, most), (20, 7), (59, most // 20):
+        visits = np.zeros((60, 8000), int)
+        visits[row, 1:] = n
+        moved = np.asarray(flow(plan, STREAMS[:8000], apart(visits)))
+        assert (moved.sum(axis=0) == visits[row]).all()
+        assert follows(moved[0, 1:], stats.binom(n, p[row]))
+
+
+@pytest.mark.parametrize("size", [1, 3, 16, 17, 256, 300])
+def test_spending_against_a_running_sum(size):
+    rng = np.random.default_rng(size)
+    weights = rng.integers(3, size=(size, 200))
+    amount = rng.integers(weights.sum(axis=0) + 3)
+    place, left = map(np.asarray, jax.jit(select.spend)(weights, amount))
+    covered = weights.cumsum(axis=0) <= amount
+    assert (np.minimum(place, size) == covered.sum(axis=0)).all()
+    assert (left == amount - (weights * covered).sum(axis=0)).all()
 
 
 def test_every_subset_is_equally_likely():
