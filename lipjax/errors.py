@@ -57,6 +57,13 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(texts[:most]) + more
 
 
+def likewise(names: list[str]) -> str:
+    """The end of a message about the first of these arms, if there are more."""
+    if len(names) < 2:
+        return ""
+    return f". This holds for {len(names):,} arms: {listing(map(repr, names), 8)}"
+
+
 def unknown(kind: str, name: object, known: Iterable[str]) -> LipjaxError:
     """The error for a name that is not among `known`, suggesting the nearest."""
     choices = list(known)

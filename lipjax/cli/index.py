@@ -10,17 +10,18 @@ def command(
     model: flags.Model,
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
+    parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
     out: flags.Out = None,
     json: flags.Json = False,
 ) -> None:
     """Solve the relaxation: the bound, the subsidy, and the Lagrangian and Whittle indices."""
-    from lipjax import load, relax
+    from lipjax import relax
     from lipjax.errors import warn
     from lipjax.solve.whittle import Whittle, whittle_by_type
 
-    bandit = load(model, budget, at_most=at_most, order=order, encoding=encoding)
+    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters)
     relaxation = relax(bandit)
     low, high = relaxation.subsidy_range
     if not json:  # these come first, as the Whittle index can take far longer

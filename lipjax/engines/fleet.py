@@ -5,7 +5,7 @@ and random streams, so its numbers are those that it would have given alone.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,7 +22,7 @@ _REPLICATES = 128  # in a batch on a CPU, of all its runs together
 class _Shape(NamedTuple):
     kernel: Kernel
     structure: Tree  # of a stretch and a batch
-    leaves: Hashable  # their shapes and types
+    leaves: tuple[object, ...]  # their shapes and types
 
 
 def stacks(run: Run) -> bool:

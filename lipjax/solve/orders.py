@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lipjax.bandit import Bandit
-from lipjax.errors import LipjaxError
+from lipjax.errors import LipjaxError, likewise
 from lipjax.solve.relaxation import Relaxation
 from lipjax.solve.scales import TIE, merge_ties, residues, tie_tolerance
 from lipjax.solve.whittle import whittle_index
@@ -73,14 +73,16 @@ def lagrangian(relaxation: Relaxation) -> Order:
 
 
 def whittle(relaxation: Relaxation) -> Order:
-    bandit, indices = relaxation.bandit, []
-    for arm, result in zip(bandit.arms, whittle_index(bandit), strict=True):
-        if result.index is None:
-            raise LipjaxError(
-                f"arm {arm.name!r} is not indexable, so it has no Whittle index: "
-                f"{result.witness}. The policy 'lip' needs no indexability"
-            )
-        indices.append(result.index)
+    bandit = relaxation.bandit
+    results = whittle_index(bandit)
+    failing = [k for k, result in enumerate(results) if result.index is None]
+    if failing:
+        raise LipjaxError(
+            f"arm {bandit.arms[failing[0]].name!r} is not indexable, so it has no Whittle index: "
+            f"{results[failing[0]].witness}. The policy 'lip' needs no indexability"
+            + likewise([bandit.arms[k].name for k in failing])
+        )
+    indices = [result.index for result in results if result.index is not None]
     return _by_computed_scores(bandit, np.concatenate(indices))
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from lipjax.bandit import Bandit
-from lipjax.errors import LipjaxError, listing
+from lipjax.errors import LipjaxError, likewise, listing
 from lipjax.solve import mdp
 from lipjax.solve.chain import closed_classes
 from lipjax.solve.mdp import Mdps, Reading, Values
@@ -159,6 +159,7 @@ def divide(
 def find_anchors(bandit: Bandit) -> np.ndarray:
     """[type]: its *anchor*, a state of the one class that no action leaves."""
     anchors = np.zeros(len(bandit.arms), int)
+    divided: dict[int, np.ndarray] = {}
     for block in bandit.blocks:
         unsure = np.flatnonzero(~(block.transitions[..., 0].sum(axis=2) > 0).all(axis=1))
         if not len(unsure):
@@ -167,14 +168,16 @@ def find_anchors(bandit: Bandit) -> np.ndarray:
         classes = closed_classes((transitions[:, :, 0] > 0) | (transitions[:, :, 1] > 0))
         found = anchors[block.types[unsure]] = classes.max(axis=1)
         several = ((classes >= 0) & (classes != found[:, None])).any(axis=1)
-        if several.any():
-            k = block.types[unsure[several.argmax()]]
-            raise LipjaxError(
-                f"arm {bandit.arms[k].name!r}: its long-run reward depends on where it starts, "
-                f"because no action leads out of the closed classes "
-                f"{describe_classes(bandit, k, classes[several.argmax()])}. "
-                f"Make each class a type of its own, with its share of the arms"
-            )
+        divided.update(zip(block.types[unsure[several]].tolist(), classes[several], strict=True))
+    if divided:
+        k = min(divided)
+        raise LipjaxError(
+            f"arm {bandit.arms[k].name!r}: its long-run reward depends on where it starts, "
+            f"because no action leads out of the closed classes "
+            f"{describe_classes(bandit, k, divided[k])}. "
+            f"Make each class a type of its own, with its share of the arms"
+            + likewise([bandit.arms[k].name for k in sorted(divided)])
+        )
     return anchors
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lipjax.bandit import Bandit
-from lipjax.errors import LipjaxError
+from lipjax.errors import LipjaxError, likewise
 from lipjax.solve import limits
 from lipjax.solve.chain import closed_classes
 from lipjax.solve.dual import FLAT, SAME_GAIN, Crossing, Dual, Line
@@ -245,6 +245,7 @@ def _check_one_gain(
         f"arm {arm.name!r}: its long-run reward depends on where it starts. The best policy has "
         f"the closed classes {describe_classes(bandit, k, classes)}, and the better ones cannot "
         f"be reached from every state"
+        + likewise([bandit.arms[j].name for j in np.flatnonzero(uneven)])
     )
 
 

@@ -69,6 +69,21 @@ def test_bad_input_exits_2_with_one_message(cli, command, message):
     assert message in outcome.err
 
 
+def test_every_command_takes_a_built_in_models_parameters(cli):
+    small = ["restart", "--set", "cap=12", "--set", "p=0.9", "--set", "w=1", "--budget", "0.3", "--json"]
+    assert len(cli("index", *small).json["types"][0]["states"]) == 12
+    assert len(cli("attractor", *small).json["fixed_point"]) == 12
+    assert cli("sweep", *small, "--n", 2, "--no-mean-field").json["rows"][0]["engine"] == "exact"
+
+
+def test_an_error_about_arms_counts_them():
+    stuck = lj.Arm.from_matrices([[1, 0], [0, 1]], [[1, 0], [0, 1]], [0, 1], [0, 1], name="s")
+    with pytest.raises(lj.LipjaxError, match="holds for 20 arms: 's 0', 's 1'"):
+        lj.relax(lj.Bandit([stuck] * 20, 0.5))
+    with pytest.raises(lj.LipjaxError, match="holds for 3 arms: 'nonindexable 0'"):
+        lj.sweep(lj.Bandit(lj.load("nonindexable").arms * 3, 0.5), "whittle", 6)
+
+
 def test_a_missing_extra_is_named(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     monkeypatch.setitem(sys.modules, "openpyxl", None)

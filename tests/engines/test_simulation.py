@@ -77,6 +77,7 @@ def test_reference_gaps(budget, n_arms, gaps, errors):
         assert plain.agrees(found.gap[0], found.gap_se[0], gaps, errors)
 
 
+@pytest.mark.filterwarnings("ignore:all policies tie")
 def test_a_billion_arms_have_the_right_spread():
     """Under `random` the actions ignore the states, so with P0 = P1 each count is binomial."""
     (arm,) = lj.load("cycle").arms
@@ -95,7 +96,9 @@ def test_ties_are_uniform_over_arms():
     assert plain.fits(run.arm_active.sum(["seed", "time"]).values, np.full(10, 0.1))
 
 
-@pytest.mark.parametrize(("engine", "n_arms"), [("arms", 9), ("counts", 10**8)])
+@pytest.mark.parametrize(
+    ("engine", "n_arms"), [("arms", 9), pytest.param("counts", 10**8, marks=pytest.mark.long)]
+)
 def test_batches_chunks_and_other_seeds_change_nothing(engine, n_arms):
     request = get("random"), Problem.of(plain.mixed(), n_arms), ENGINES[engine]
     whole, pieces = driver.Run(*request, STREAMS), driver.Run(*request, STREAMS[:3])
@@ -164,7 +167,9 @@ def test_engines_lower_for_accelerators_without_a_sort(model, policy, engine, n_
     assert not any(word in text for word in ("stablehlo.sort", "top_k", "callback"))
 
 
-@pytest.mark.parametrize(("engine", "n_arms"), [("counts", 10**9), ("arms", 50)])
+@pytest.mark.parametrize(
+    ("engine", "n_arms"), [pytest.param("counts", 10**9, marks=pytest.mark.long), ("arms", 50)]
+)
 def test_the_accelerators_form_gives_the_same_numbers(engine, n_arms, monkeypatch):
     """Blocks of fixed length and no skipping, run here on the CPU."""
     bandit = lj.load("deadline", max_time=6, max_work=4)
