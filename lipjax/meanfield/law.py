@@ -228,7 +228,7 @@ def _describe(region: Region, bandit: Bandit, found: list[Route], direct: bool) 
     if not direct:
         sentences.append(
             "Nearer borders cost nothing, so the rate is that of the cheapest path through them "
-            "that a search from several guesses found."
+            "that a search from many guesses found. The true rate cannot be higher."
         )
     sentences.append(f"Below N ≈ {1 / route.rate:,.0f} the gap can look like a power of N.")
     return " ".join(sentences)

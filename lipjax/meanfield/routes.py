@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipjax.meanfield import stability
+from lipjax.meanfield import detours, stability
 from lipjax.meanfield.borders import LOWER, UPPER, Border, Region
 from lipjax.meanfield.field import EDGE
 from lipjax.meanfield.tilts import Route, Search, Tilter
@@ -19,14 +19,13 @@ from lipjax.policies import Policy
 from lipjax.solve import Relaxation
 
 SAME_RATE = 1e-5  # rates closer than this, relative to their size, are not told apart
-_DETOUR = 4  # steps that a first guess spends in another piece
 _AT_THE_EDGE = (
     "the noise can carry the arms onto a border but not over it. No loss occurs there when αN and "
     "the types' counts are whole, but rounding them can open the border"
 )
 _NOT_FOUND = (
-    "no path to a border was found, and none was ruled out. The chain may mix too slowly to "
-    "follow, or the border may lie at the edge of what the noise can do"
+    "the search for the cheapest path to a loss did not settle. The chain may mix too slowly to "
+    "follow, or the path may cross too many borders that cost nothing"
 )
 
 
@@ -85,7 +84,7 @@ def stable_region(relaxation: Relaxation, policy: Policy) -> Region | None:
 
 def _cheapest(tilter: Tilter, lossy: list[Border], within: float) -> Routes:
     region, lossless = tilter.region, _lossless_levels(tilter.region, lossy)
-    far = partial(_through_other_pieces, tilter, lossless)
+    far = partial(detours.search, tilter, lossless)
     if region.degenerate:
         return Routes(_settled(_compare(region, lossy, lossless, far, within), within), False)
     exits = _compare(region, region.exits(), region.pieces, tilter.search, within)
@@ -158,19 +157,3 @@ def _settled(outcomes: list[_Outcome], within: float) -> list[Route]:
     routes = [outcome.search.route for outcome in outcomes if outcome.search.route]
     ceiling = _ceiling(outcomes, within)
     return sorted((route for route in routes if route.rate <= ceiling), key=lambda r: r.rate)
-
-
-def _through_other_pieces(tilter: Tilter, split: range, border: Border, ceiling: float) -> Search:
-    """The best of several searches, as the cost of a path through several pieces is not convex.
-
-    The first guesses go straight to the border, or swing out to either end of `split` first.
-    """
-    region = tilter.region
-    best = tilter.by_sweeps(border, ceiling)
-    held = np.unique(region.field.levels[region.occupied]).tolist()
-    levels = [level for level in held if level in split]
-    for level in sorted({*levels[:1], *levels[-1:]} - {region.level}):
-        other = tilter.by_sweeps(border, np.inf, [level] * _DETOUR)
-        if other.route and (not best.route or other.least < best.least):
-            best = other
-    return best

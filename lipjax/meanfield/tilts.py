@@ -26,6 +26,7 @@ _SMALL_TILT = 0.5  # below this, expm1 and log1p keep digits that exp and log wo
 _DIFFERENCE = 1e-3  # the step of the numerical derivatives of K, relative to t
 _SURE = 1e-12  # a tied level never acts with a probability nearer than this to 0 or 1
 _INSIDE = 1e-6  # a path that keeps this share of its margin from a border is clear of it
+_ASTRAY = 1e-2  # a path that misses its border by this share of the margin is not the affine one
 _MAX_ROUNDS = 80  # of each iteration
 _MAX_PARTS = 5  # tries at going part of the way to a border
 _SPARE = 2.0  # such a try aims to cost this many times the ceiling
@@ -42,9 +43,11 @@ class Route(NamedTuple):
     tilts: np.ndarray  # [step, state]
     charges: np.ndarray  # [step]: d
     costs: np.ndarray  # [step]: the share of c that each step pays
+    levels: tuple[int, ...]  # [step]: the level that is split
     end: np.ndarray  # [state]: μ on the border
     confined: bool  # whether it is clear of all borders of μ*'s piece until it ends
     variance: float | None = None  # K″(t), where the counts are affine
+    rival: float = np.inf  # the rate of the next best way there, if another was found
 
 
 class Search(NamedTuple):
@@ -52,16 +55,21 @@ class Search(NamedTuple):
 
     least: float  # it is at least this
     route: Route | None
+    most: float = np.inf  # without a route: the cost of a path that was still getting cheaper
 
 
 class Path(NamedTuple):
     points: np.ndarray  # [step + 1, state], from μ* on
     charges: np.ndarray  # [step]
     costs: np.ndarray  # [step]
+    levels: tuple[int, ...]  # [step]
 
 
 class Unsettled(Exception):
     """The tilts overflowed, or did not die out within the steps that can be followed."""
+
+    def __init__(self, rate: float = np.inf) -> None:
+        self.rate = rate  # of the cheapest path until then
 
 
 class Tilter:
@@ -147,6 +155,9 @@ class Tilter:
             if abs(change) <= np.sqrt(self.tolerance) * min(t, 1) / 10:
                 rate = t * target - here + short * change / 2
                 route = self._route(border, t, tilts, self._follow(tilts, t))
+                if abs(self._moved(border, route.end) - 1) > _ASTRAY:  # it left the piece early
+                    found = self.by_sweeps(border, ceiling)
+                    return found if found.route else Search(rate, None)
                 return Search(rate, route._replace(rate=rate, tilt=t + change, variance=variance))
             low, high = (t, high) if short > 0 else (low, t)
             t += min(change, max(8 * t, 1) if t < 1 else t)
@@ -176,28 +187,35 @@ class Tilter:
     def _follow(self, tilts: np.ndarray, tilt: float) -> Path:
         """The mean field's own path under these tilts, through whichever pieces it visits."""
         field = self.field
-        points, charges, costs = [self.mass], [], []
+        points, charges, costs, levels = [self.mass], [], [], []
         for theta in tilts:
             mu, cumulants = points[-1], self._cumulants(theta, tilt)
-            earlier, charge, acting = self._share_out(mu, cumulants, *field.split(mu))
+            level, probability = field.split(mu)
+            earlier, charge, acting = self._share_out(mu, cumulants, level, probability)
             scaled = field.visits(mu, acting) * np.exp(-cumulants)
             points.append(np.exp(theta) * (field.forward @ scaled))
             charges.append(charge)
+            levels.append(level)
             costs.append(theta @ points[-1] - earlier @ mu - field.budget * charge)
         if not np.isfinite(points[-1]).all():
             raise Unsettled
-        return Path(np.array(points), np.array(charges), np.array(costs))
+        return Path(np.array(points), np.array(charges), np.array(costs), tuple(levels))
+
+    def _moved(self, border: Border, points: np.ndarray) -> np.ndarray:
+        """[...]: the share of the way from μ* to a border that points [..., state] have come."""
+        return (points - self.mass) @ border.weights / border.margin
 
     def _route(self, border: Border, t: float, tilts: np.ndarray, path: Path) -> Route:
-        confined = not self.region.degenerate and all(
-            ((path.points[:-1] - self.mass) @ side.weights < side.margin * (1 - _INSIDE)).all()
-            for side in self.region.exits()
-        )
         rate, end = float(path.costs.sum()), path.points[-1]
-        return Route(border, rate, t, tilts, path.charges, path.costs / rate, end, confined)
+        clear = self._moved(border, end) * (1 - _INSIDE)
+        confined = not self.region.degenerate and all(
+            (self._moved(side, path.points[:-1]) < clear).all() for side in self.region.exits()
+        )
+        costs = path.costs / rate
+        return Route(border, rate, t, tilts, path.charges, costs, path.levels, end, confined)
 
     def _pull_back(
-        self, border: Border, t: float, points: np.ndarray, detour: list[int]
+        self, border: Border, t: float, points: np.ndarray, detour: tuple[int, ...]
     ) -> np.ndarray:
         """θ [step, state] along a path that μ* precedes, for at least as many steps as it has.
 
@@ -221,7 +239,7 @@ class Tilter:
         last_scale, last_moved = 0.0, 0.0
         for _ in range(_MAX_ROUNDS // 2):
             path = self._follow(scale * tilts, scale * t)
-            moved = (path.points[-1] - self.mass) @ border.weights / border.margin
+            moved = float(self._moved(border, path.points[-1]))
             if abs(moved - 1) <= np.sqrt(self.tolerance) / 100:
                 return scale, path
             low, high = (scale, high) if moved < 1 else (low, scale)
@@ -234,7 +252,7 @@ class Tilter:
                 scale = (low + high) / 2
         raise Unsettled
 
-    def _sweep(self, border: Border, detour: list[int]) -> Route:
+    def _sweep(self, border: Border, detour: tuple[int, ...]) -> Route:
         """Sweep the tilts backwards and the path forwards until the cost stops changing.
 
         Each path ends on the border. Whenever the cost rises, later tilts are averaged with more
@@ -247,7 +265,7 @@ class Tilter:
             scale, path = self._aim(border, t, tilts)
             t, tilts = scale * t, scale * tilts
             route = self._route(border, t, tilts, path)
-            short = border.margin - (route.end - self.mass) @ border.weights
+            short = border.margin * float(1 - self._moved(border, route.end))
             route = route._replace(rate=route.rate + t * short)
             if best is None or route.rate < best.rate * (1 - _KINK_TOLERANCE):
                 stalled = 0
@@ -259,12 +277,12 @@ class Tilter:
             if route.rate > last_rate:
                 rises += 1
             last_rate, stalled = route.rate, stalled + 1
-            fresh = self._pull_back(border, t, path.points[:-1], [])
+            fresh = self._pull_back(border, t, path.points[:-1], ())
             earlier = np.vstack([fresh[: len(fresh) - len(tilts)], tilts])
             tilts = earlier + (fresh - earlier) / (1 + rises)
-        raise Unsettled
+        raise Unsettled(np.inf if best is None else best.rate)
 
-    def by_sweeps(self, border: Border, ceiling: float, detour: list[int] | None = None) -> Search:
+    def by_sweeps(self, border: Border, ceiling: float, detour: tuple[int, ...] = ()) -> Search:
         """A way to any border that no nearby way beats. `detour` shapes the first guess.
 
         Getting there costs at least as much as getting part of the way, which is quicker to find
@@ -274,8 +292,10 @@ class Tilter:
         part, least, failed = min(np.sqrt(_SPARE * ceiling / independent), 1.0), 0.0, False
         for _ in range(_MAX_PARTS):
             try:
-                route = self._sweep(border._replace(margin=part * border.margin), detour or [])
-            except Unsettled:
+                route = self._sweep(border._replace(margin=part * border.margin), detour)
+            except Unsettled as stop:
+                if part == 1 and stop.rate < np.inf:
+                    return Search(least, None, stop.rate)
                 if ceiling == np.inf or least > 0:
                     break
                 part, failed = part / 2, True

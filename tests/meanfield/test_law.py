@@ -224,6 +224,7 @@ def test_plateaus_without_a_global_attractor():
         ([[0, 1], [0, 1]], [[1, 0], [1, 0]], ([2, 0], [0, 2]), 0.5, "lip"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:all policies tie")
 def test_no_loss_can_occur(passive, active, rewards, budget, policy):
     bandit = lj.Bandit(lj.Arm.from_matrices(passive, active, *rewards), budget)
     assert [exact_gap(bandit, n, policy) for n in (7, 10, 11)] == pytest.approx([0] * 3, abs=1e-15)
