@@ -44,7 +44,7 @@ def command(
     ] = "lip",
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
-    engine: Annotated[str, Option(help="auto, arms, counts or exact.")] = "auto",
+    engine: Annotated[str, Option(help="auto, arms, counts, exact or tilted.")] = "auto",
     steps: Annotated[int | None, flags.counted("Steps counted, after the burn-in.")] = None,
     burn_in: Annotated[int | None, flags.counted("Steps left out. Both suit the model.")] = None,
     seeds: Annotated[int, flags.counted("Independent replicates.")] = 32,

@@ -64,4 +64,13 @@ class Solver(NamedTuple):
     averages: Callable[[Policy | None, Problem, str], Averages]  # from a named start
 
 
-Engine = Simulator | Solver
+class Sampler(NamedTuple):
+    """An engine that draws rare paths and weighs them.
+
+    It is aimed by the law of the gap, which a higher layer computes, so that layer also runs it.
+    """
+
+    name: str
+
+
+Engine = Simulator | Solver | Sampler

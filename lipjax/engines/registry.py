@@ -3,13 +3,15 @@
 import math
 
 from lipjax.engines import arms, counts, exact, losses
-from lipjax.engines.interface import Engine, Simulator, Solver
+from lipjax.engines.interface import Engine, Sampler, Simulator, Solver
 from lipjax.policies import Policy, Problem
 
+TILTED = Sampler("tilted")
 _ALL: tuple[Engine, ...] = (
     arms.engine,
     counts.engine,
     exact.engine,
+    TILTED,
 )
 ENGINES = {engine.name: engine for engine in _ALL}
 SIMULATORS = {engine.name: engine for engine in _ALL if isinstance(engine, Simulator)}
@@ -18,8 +20,11 @@ AUTO = "auto"
 START_UP = 3e9  # nanoseconds to compile and run the shortest useful simulation
 
 
-def choose(policy: Policy | None, problem: Problem) -> Engine:
-    """A solver if it is quicker than starting a simulation, and otherwise a simulator."""
+def choose(policy: Policy | None, problem: Problem) -> Simulator | Solver:
+    """A solver if it is quicker than starting a simulation, and otherwise a simulator.
+
+    A sweep may still put `TILTED` in a simulator's place, once it knows the law of the gap.
+    """
     solvers = [engine for engine in _ALL if isinstance(engine, Solver)]
     if policy is None:
         return solvers[0]

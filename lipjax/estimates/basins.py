@@ -70,6 +70,17 @@ class Basins(NamedTuple):
         return intervals.groups_disagree(gaps, self.origins(len(gaps)), _DISAGREEMENT)
 
 
+class _Found(NamedTuple):
+    attractors: list[np.ndarray]  # each an orbit [step, state]
+    slowest: float  # the longest of their relaxation times
+    converged: bool  # every start reached the fixed point
+
+
+def converges(policy: Policy, relaxation: Relaxation) -> bool:
+    """Whether a short search leaves it likely that a priority policy has a global attractor."""
+    return _searched(field_of(relaxation, policy), relaxation).converged
+
+
 def find(policy: Policy, relaxation: Relaxation, most: int = MOST) -> Basins | None:
     """The attractors that a short search finds, or None if there is just one.
 
@@ -78,8 +89,7 @@ def find(policy: Policy, relaxation: Relaxation, most: int = MOST) -> Basins | N
     if policy.order is None:
         return None
     field = field_of(relaxation, policy)
-    optimum = relaxation.flat_occupation.sum(axis=1)[field.kept]
-    attractors, slowest = _search(field, optimum.tobytes())
+    attractors, slowest, _ = _searched(field, relaxation)
     if len(attractors) < 2:
         return None
     gaps = np.array([settling.gap_along(field, relaxation, orbit) for orbit in attractors])
@@ -92,13 +102,17 @@ def find(policy: Policy, relaxation: Relaxation, most: int = MOST) -> Basins | N
     return Basins(np.array(laws), np.array(centres), gaps[kept], slowest)
 
 
+def _searched(field: Field, relaxation: Relaxation) -> _Found:
+    """Most N of a sweep have the same map, and share one search."""
+    return _search(field, relaxation.flat_occupation.sum(axis=1)[field.kept].tobytes())
+
+
 @lru_cache(maxsize=8)
-def _search(field: Field, optimum: bytes) -> tuple[list[np.ndarray], float]:
-    """Each attractor's orbit [step, state], and the longest of their relaxation times."""
+def _search(field: Field, optimum: bytes) -> _Found:
     fixed = stability.fixed_point(field, np.frombuffer(optimum))
     radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
     if fixed is not None and radius < 1 and certificate.prove(field, fixed):
-        return [fixed[None]], 0.0
+        return _Found([fixed[None]], 0.0, converged=True)
     count = _MANY_STARTS if field.size <= _SMALL else kernel.FEW_STARTS * 3 // 4
     survey = orbits.survey(field, orbits.starting_points(field, count, 0), fixed, radius, _WORK)
     found = list(survey.cycles)
@@ -111,7 +125,7 @@ def _search(field: Field, optimum: bytes) -> tuple[list[np.ndarray], float]:
         period = cycles.recurrence(field, end)
         if (period or 0) > 1 or steps > _TRANSIENT * max(slowest, field.size):
             found.append(settling.stretch_from(field, end, period))
-    return found, slowest
+    return _Found(found, slowest, fixed is not None and bool((survey.fates == 0).all()))
 
 
 def deepest(policy: Policy, relaxation: Relaxation, basins: Basins) -> int | None:

@@ -34,6 +34,8 @@ class Measurement(NamedTuple):
     seeds: int = 0
     stopped: str = "exact"
     warning: str = ""  # in a few words, why the estimate cannot be taken at its word
+    log10_gap: float = math.nan  # from an engine that keeps logarithms
+    log10_gap_se: float = math.nan
 
 
 def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, window: int) -> Estimate:

@@ -220,4 +220,4 @@ def _compress(canvas: _Canvas, highest: float) -> None:
     ax.yaxis.set_major_locator(ticker.FixedLocator(ticks))
     ax.yaxis.set_major_formatter(lambda exponent, _: f"$10^{{{exponent:.0f}}}$")
     ax.yaxis.set_minor_locator(ticker.NullLocator())
-    ax.set_ylabel(f"{ax.get_ylabel()} (compressed)")
+    ax.set_ylabel("bound − reward, on a compressed scale")

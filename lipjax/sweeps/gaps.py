@@ -1,29 +1,44 @@
 """The cell that measures one policy's gap at one N."""
 
 import json
-from dataclasses import asdict, dataclass
-from functools import cached_property
+import math
+from collections.abc import Generator
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
 
+import numpy as np
 import xarray as xr
 
 from lipjax import machine
 from lipjax.bandit import Bandit
-from lipjax.batch.plan import Forecast, Snapshot, Work, key_of
+from lipjax.batch.plan import Forecast, Pause, Snapshot, Work, key_of
 from lipjax.engines import driver, registry, starts
-from lipjax.engines.interface import Engine, Solver
+from lipjax.engines.interface import Engine, Sampler, Simulator, Solver
 from lipjax.errors import LipjaxError
-from lipjax.estimates import doubts, lengths
+from lipjax.estimates import basins, doubts, lengths
 from lipjax.estimates.intervals import Estimate, Measurement
+from lipjax.meanfield.law import GapLaw
 from lipjax.policies import Policy, Problem, fingerprints, named
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve.orders import order_of
 from lipjax.solve.relaxation import cap_note
+from lipjax.sweeps import forecasts, tilting
+from lipjax.sweeps.limits import verdict_and_law
 from lipjax.sweeps.options import Options
 from lipjax.sweeps.records import model_label, problem_of
 from lipjax.sweeps.simulation import Simulation
 
-_NANOSECONDS = 1e9  # in a second
+_USEFUL_ERROR = 0.25  # of the gap
+_MOST_UNASKED = lengths.CAP / 3  # nanoseconds that `auto` may tilt for, without `rtol`
+_LAW_SEED = 0  # of the verdict's starts, so that a sweep's seed does not change its engines
 _MOST_VISITS = 2**62  # N × steps, which the replicates count in int64
+_TOO_SLOW_TO_TILT = (
+    "the gap is below resolution. The engine 'tilted' can measure it, but needs more work here "
+    "than 'auto' allows"
+)
+
+Row = TypeVar("Row")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +64,8 @@ class GapCell:
             engine.check(policy, problem)
         elif policy is None:
             raise LipjaxError("the policy 'optimal' needs the engine 'exact', or 'auto'")
+        elif isinstance(engine, Sampler):
+            _check_tilted(bandit, policy, problem, options)
         else:
             engine.check(policy, problem)
         if max(options.steps or 0, options.max_steps or 0) * n_arms >= _MOST_VISITS:
@@ -69,6 +86,23 @@ class GapCell:
             f"{model_label(self.bandit.name, self.bandit.budget)}, {self.name}, N = {self.n_arms:,}"
         )
 
+    @property
+    def _may_tilt(self) -> bool:
+        """Whether `auto` may still take `tilted`. A given length or start asks for a plain run.
+
+        That is decided only as the cell runs, so that planning or resuming computes no law.
+        """
+        options = self.options
+        plain = options.steps, options.burn_in, options.max_steps
+        return (
+            options.engine == registry.AUTO
+            and isinstance(self.engine, Simulator)
+            and self.policy is not None
+            and self.policy.order is not None
+            and all(setting is None for setting in plain)
+            and options.start == Options.start
+        )
+
     @cached_property
     def key(self) -> str:
         rule = self.policy and fingerprints.of(self.policy, self.problem)
@@ -77,7 +111,7 @@ class GapCell:
             if isinstance(self.engine, Solver)
             else asdict(self.options)
         )
-        used["engine"] = self.engine.name
+        used["engine"] = registry.AUTO if self._may_tilt else self.engine.name
         return key_of("gap", self.bandit.digest, self.name, rule, self.n_arms, used)
 
     def memory(self) -> int:
@@ -88,6 +122,8 @@ class GapCell:
             machine.check_fits(what, needed, "Use a smaller N, or the engine 'counts'")
             return needed
         assert policy is not None
+        if isinstance(engine, Sampler):
+            return tilting.memory(policy, problem, seeds)
         batching = driver.fitted(engine, policy, problem, seeds)
         return batching.bytes(engine.footprint(policy, problem, seeds))
 
@@ -95,46 +131,120 @@ class GapCell:
         """By the cost model, for a run that does not stop early."""
         engine, policy, problem, options = self.engine, self.policy, self.problem, self.options
         if isinstance(engine, Solver):
-            cost = 0.0 if policy is None else engine.cost(policy, problem)
-            return Forecast(cost / _NANOSECONDS, f"the chain of counts at N = {self.n_arms:,}")
+            return forecasts.of_solver(policy, problem, engine)
         assert policy is not None
-        step_cost = engine.step_cost(policy, problem)
-        usual = lengths.defaults(policy, problem, engine, options.start, options.seeds)
-        burn_in = usual.burn_in if options.burn_in is None else options.burn_in
-        most = options.max_steps or usual.most
-        steps = most if options.rtol else options.steps or min(usual.steps, most)
-        cause = f"{options.seeds:,} seeds × {burn_in + steps:,} steps"
-        if options.burn_in is None and burn_in > steps:
-            cause += ", most of them burn-in for a model that mixes slowly"
-        elif options.rtol:
-            cause += ", unless rtol is met sooner"
-        if policy.step_cost:
-            cause += f", in which {policy.name} plans ahead"
-        elif engine.name == "arms":
-            cause += f", which each move all {self.n_arms:,} arms"
-        cores = min(machine.cores(), options.seeds)
-        return Forecast(options.seeds * (burn_in + steps) * step_cost / cores / _NANOSECONDS, cause)
+        if isinstance(engine, Sampler):
+            return forecasts.of_tilting(policy, problem, options)
+        return forecasts.of_simulation(policy, problem, engine, options)
 
     def run(self, saved: Snapshot | None) -> Work:
-        engine, options = self.engine, self.options
+        engine, problem, options = self.engine, self.problem, self.options
         if isinstance(engine, Solver):
-            reward, gap, law = engine.averages(self.policy, self.problem, options.start)
+            reward, gap, law = engine.averages(self.policy, problem, options.start)
             found = Measurement(Estimate(reward, 0.0, gap, 0.0, gap), law, [])
-            if doubt := doubts.inconsistent_exactly(self.problem, found.estimate):
+            if doubt := doubts.inconsistent_exactly(problem, found.estimate):
                 found = found._replace(notes=[doubt.note], warning=doubt.brief)
-            return self._row(found)
+            return self._row(engine, found)
         assert self.policy is not None
         name = f"{self.bandit.digest}/{self.name}/{self.n_arms}"
         streams = replicate_streams(options.seed, name, options.seeds)
-        simulation = Simulation(self.policy, self.problem, engine, options, streams)
-        return self._row((yield from simulation.run(saved)))
+        # A snapshot begins with whether it is one of the tilted engine.
+        tilts = bool(saved[0]) if saved else self._tilts_at_once()
+        saved = saved[1:] if saved else None
+        if isinstance(engine, Simulator) and not tilts:
+            simulation = Simulation(self.policy, problem, engine, options, streams)
+            found = yield from _marked(False, simulation.run(saved))
+            unresolved = np.isnan(found.estimate.gap) and not found.warning
+            if not (unresolved and self._is_exponential()):
+                return self._row(engine, found)
+            if not self._affords_tilting():
+                advice = [_TOO_SLOW_TO_TILT] if math.isfinite(self._cost_of_tilting()) else []
+                return self._row(engine, found._replace(notes=found.notes + advice))
+            saved = None
+        paths = tilting.Tilting(self.policy, problem, self._options_for_tilting(), streams)
+        row = yield from _marked(True, paths.run(saved))
+        return self._row(registry.TILTED, _measurement(row))
 
-    def _row(self, found: Measurement) -> xr.Dataset:
-        values: dict[str, object] = {"n_active": self.problem.n_active, "engine": self.engine.name}
+    def _law(self) -> GapLaw | None:
+        """The law, where `auto` may tilt and a short search does not already rule that out."""
+        if not self._may_tilt:
+            return None
+        assert self.policy is not None
+        if not basins.converges(self.policy, self.problem.relaxation):
+            return None
+        return verdict_and_law(self.bandit, self.policy, _LAW_SEED)[1]
+
+    def _tilts_at_once(self) -> bool:
+        engine = self.engine
+        if not isinstance(engine, Simulator):
+            return True
+        # With fewer arms than states, losses are seldom rare, and the law may be costly.
+        if self.n_arms < self.bandit.n_states or (law := self._law()) is None:
+            return False
+        assert self.policy is not None
+        sooner = tilting.is_sooner(self.policy, self.problem, law, engine, self.options)
+        return sooner and self._affords_tilting()
+
+    def _is_exponential(self) -> bool:
+        law = self._law()
+        return law is not None and law.law == "exponential"
+
+    def _affords_tilting(self) -> bool:
+        return self._cost_of_tilting() <= (lengths.CAP if self.options.rtol else _MOST_UNASKED)
+
+    def _cost_of_tilting(self) -> float:
+        """For a useful answer. It is infinite if this N has no border to aim at."""
+        assert self.policy is not None
+        return tilting.cost(self.policy, self.problem, self.options.seeds, _USEFUL_ERROR)
+
+    def _options_for_tilting(self) -> Options:
+        """Left to itself the engine may work up to the cap, which is too long for a default."""
+        options = self.options
+        if options.engine != registry.AUTO or options.rtol:
+            return options
+        assert self.policy is not None
+        cost = options.seeds * tilting.design(self.policy, self.problem).step_cost()
+        return replace(
+            options, max_steps=min(math.ceil(_MOST_UNASKED / cost), driver.MAX_STEPS // 2)
+        )
+
+    def _row(self, engine: Engine, found: Measurement) -> xr.Dataset:
+        values: dict[str, object] = {"n_active": self.problem.n_active, "engine": engine.name}
         values |= {"bound": self.problem.relaxation.bound, **found.estimate._asdict()}
-        for name in "steps", "burn_in", "seeds", "stopped", "warning":
+        for name in "steps", "burn_in", "seeds", "stopped", "warning", "log10_gap", "log10_gap_se":
             values[name] = getattr(found, name)
         notes = [*found.notes, *cap_note(self.bandit, found.law, "the run")]
         placed = [f"{self.name} at N = {self.n_arms:,}: {note}" for note in notes]
         text = json.dumps([*self.model_notes, *placed])
         return xr.Dataset(values, attrs={"notes": text})
+
+
+def _marked(tilted: bool, work: Generator[Pause, None, Row]) -> Generator[Pause, None, Row]:
+    """The same work, with snapshots that say which engine they belong to."""
+
+    def snapshot(pause: Pause) -> Snapshot:
+        return [np.array(tilted), *pause.snapshot()]
+
+    while True:
+        try:
+            pause = next(work)
+        except StopIteration as end:
+            return end.value
+        yield Pause(pause.done, partial(snapshot, pause))
+
+
+def _measurement(row: tilting.Tilted) -> Measurement:
+    """Any note but those on the cap and on one seed casts doubt on the paths."""
+    found = row.measurement._replace(log10_gap=row.log10_gap, log10_gap_se=row.log10_gap_se)
+    harmless = [found.stopped == "cap", found.seeds == 1].count(True)
+    return found._replace(warning="paths may miss losses") if len(found.notes) > harmless else found
+
+
+def _check_tilted(bandit: Bandit, policy: Policy, problem: Problem, options: Options) -> None:
+    order_of(policy, problem.relaxation, "the tilted engine")
+    if options.start != Options.start:
+        raise LipjaxError(
+            f"the tilted engine starts at the attractor, and cannot start at {options.start!r}. "
+            f"Use the engine 'counts'"
+        )
+    tilting.check(policy, verdict_and_law(bandit, policy, _LAW_SEED)[1])

@@ -70,7 +70,18 @@ def test_bad_input_exits_2_with_one_message(cli, command, message):
 
 
 def test_every_command_takes_a_built_in_models_parameters(cli):
-    small = ["restart", "--set", "cap=12", "--set", "p=0.9", "--set", "w=1", "--budget", "0.3", "--json"]
+    small = [
+        "restart",
+        "--set",
+        "cap=12",
+        "--set",
+        "p=0.9",
+        "--set",
+        "w=1",
+        "--budget",
+        "0.3",
+        "--json",
+    ]
     assert len(cli("index", *small).json["types"][0]["states"]) == 12
     assert len(cli("attractor", *small).json["fixed_point"]) == 12
     assert cli("sweep", *small, "--n", 2, "--no-mean-field").json["rows"][0]["engine"] == "exact"
