@@ -6,9 +6,8 @@ import pandas as pd
 
 import lipjax as lj
 from experiments.figures import arguments, panels, save
-from lipjax.estimates.fits import Fit
 from lipjax.plot import style
-from lipjax.sweeps import table
+from lipjax.sweeps import table, wording
 
 STUDIES = Path(__file__).parent / "studies"
 
@@ -19,8 +18,8 @@ def regimes(out):
         ["exponential", "degenerate", "cycle", "trap"], results.values(), strict=True
     ):
         save(lj.plot.figure(result), out, f"gap-{name}")
-        for policy, own in result.groupby("policy"):
-            print(f"  {policy}: the gap {Fit(own.fit.item(), own.fit_rate.item())}")
+        for policy in result.policy.values:
+            print(f"  {policy}: {'; '.join(wording.summary(result.sel(policy=policy)))}")
 
 
 def budgets(out):

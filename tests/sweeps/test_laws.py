@@ -66,10 +66,11 @@ def test_the_command_states_the_law_first(cli, tmp_path):
 
 
 def test_below_the_onset_the_summary_says_how_the_gap_falls_there():
-    found = lj.sweep(lj.load("nonindexable"), ["lip", "random"], [100, 300, 1000], steps=500)
+    found = lj.sweep(lj.load("nonindexable"), "lip", [100, 300, 1000], steps=500)
     first = wording.summary(found.sel(policy="lip"))[0]
     assert first.startswith("the gap falls about as 1/N here, and exponentially from N ≈ 14,000")
-    assert wording.summary(found.sel(policy="random"))[0].startswith("the gap levels off at")
+    found = lj.sweep(lj.load("cycle"), "lip", 5)
+    assert wording.summary(found.sel(policy="lip"))[0].startswith("the gap levels off at 0.0095")
     found = lj.sweep(lj.load("nonindexable"), "lip", [100, 300, 1000], steps=500, mean_field=False)
     (fitted,) = wording.summary(found.sel(policy="lip"))
     assert fitted.startswith("over the largest N measured")
