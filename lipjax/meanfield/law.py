@@ -227,8 +227,8 @@ def _describe(region: Region, bandit: Bandit, found: list[Route], direct: bool) 
         sentences.append("A loss on the other side is just as likely.")
     if not direct:
         sentences.append(
-            "Nearer borders cost nothing, so the rate is that of the cheapest path through them "
-            "that a search from many guesses found. The true rate cannot be higher."
+            "Nearer borders cost nothing. The rate is that of the straight path through them, "
+            "which no detour in a search could beat. The true rate cannot be higher."
         )
     sentences.append(f"Below N ≈ {1 / route.rate:,.0f} the gap can look like a power of N.")
     return " ".join(sentences)

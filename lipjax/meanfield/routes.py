@@ -101,7 +101,18 @@ def _cheapest(tilter: Tilter, lossy: list[Border], within: float) -> Routes:
         lossy = [border for border in lossy if border.side != near[0].border.side]
         others = _compare(region, lossy, lossless, far, within, ceiling)
         return Routes(_settled(near + [o for o in others if o.search.route], within), True)
-    return Routes(_settled(_compare(region, lossy, lossless, far, within), within), False)
+    try:
+        return Routes(_settled(_compare(region, lossy, lossless, far, within), within), False)
+    except AtTheEdge:
+        raise
+    except Unknown:
+        least = min(outcome.search.least for outcome in exits)
+        if least == 0:
+            raise
+        raise Unknown(
+            f"the gap falls at least about as fast as exp(−{least:.3g} N), but the likeliest "
+            f"loss lies beyond borders that cost nothing, and the search there did not settle"
+        ) from None
 
 
 def _lossless_levels(region: Region, lossy: list[Border]) -> range:

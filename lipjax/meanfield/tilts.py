@@ -21,6 +21,7 @@ from lipjax.meanfield.borders import Border, Region
 
 MAX_STEPS = 2**18
 _MAX_ENTRIES = 2**24  # bounds (steps × states), and so the memory of a path
+_LONGER = 8  # tilts that last about this many times as long as a border's first never die out
 _MAX_TILT = 150.0  # beyond this, products of exponentials could overflow
 _SMALL_TILT = 0.5  # below this, expm1 and log1p keep digits that exp and log would lose
 _DIFFERENCE = 1e-3  # the step of the numerical derivatives of K, relative to t
@@ -80,6 +81,8 @@ class Tilter:
         forward = self.field.forward
         self.kernel = forward.T.tocsr() if sparse.issparse(forward) else forward.T
         self.most_steps = min(MAX_STEPS, max(_MAX_ENTRIES // self.field.size, 64))
+        self.limits: dict[tuple[int, int], int] = {}  # of steps, by a border's side and level
+        self.steps_followed = 0
         self.mass = np.where(region.occupied, region.mu, 0.0)
         self.affine = not region.degenerate and len(region.split_states) <= 1
 
@@ -100,21 +103,25 @@ class Tilter:
         above = abs(border.weights @ self.region.mu)
         return border.margin / max(above * (1 - above), border.margin)
 
-    def _has_died_out(self, theta: np.ndarray, steps: int, size: float) -> bool:
-        """Whether earlier steps would add next to nothing to a cost of about `size`.
+    def _has_died_out(self, border: Border, t: float, theta: np.ndarray, steps: int) -> bool:
+        """Whether earlier steps would add next to nothing to the cost, which is about t × margin.
 
         What is left of θ is worth its χ² under μ*, at most once in each step of a relaxation time.
         """
         field = self.field
         means = np.add.reduceat(self.mass * theta, field.firsts) / field.shares
         left = self.mass @ np.expm1(theta - means[field.type_of]) ** 2
-        if not np.isfinite(left) or steps >= self.most_steps:
+        key = border.side, border.level
+        if not np.isfinite(left) or steps >= self.limits.get(key, self.most_steps):
             raise Unsettled
-        return bool(left * np.sqrt(steps) <= self.tolerance * size)
+        if left * np.sqrt(steps) > self.tolerance * min(t, 1) * border.margin:
+            return False
+        self.limits.setdefault(key, min(_LONGER * (steps + _LONGER**2), self.most_steps))
+        return True
 
     def _affine_pass(self, border: Border, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """K at each of the tilts t, and θ [step, state] for the first of them."""
-        region, size = self.region, min(t[0], 1) * border.margin
+        region = self.region
         above = self.field.levels < region.level
         chosen = rows.of(np.arange(self.field.size), above.astype(int))
         charged, split = above[:, None].astype(float), region.split_states
@@ -130,7 +137,7 @@ class Tilter:
                 theta -= charged * charge
                 charges += charge
             if len(tilts) == next_check:
-                if self._has_died_out(theta[:, 0], len(tilts), size):
+                if self._has_died_out(border, t[0], theta[:, 0], len(tilts)):
                     return self.field.budget * charges + region.mu @ theta, np.array(tilts[::-1])
                 next_check += 3 + next_check // 16
 
@@ -187,6 +194,7 @@ class Tilter:
     def _follow(self, tilts: np.ndarray, tilt: float) -> Path:
         """The mean field's own path under these tilts, through whichever pieces it visits."""
         field = self.field
+        self.steps_followed += len(tilts)
         points, charges, costs, levels = [self.mass], [], [], []
         for theta in tilts:
             mu, cumulants = points[-1], self._cumulants(theta, tilt)
@@ -229,7 +237,7 @@ class Tilter:
             cumulants = self._cumulants(theta, t)
             theta = self._share_out(mu, cumulants, *(piece or self.field.split(mu)))[0]
             if len(tilts) == next_check:
-                if self._has_died_out(theta, len(tilts), min(t, 1) * border.margin):
+                if self._has_died_out(border, t, theta, len(tilts)):
                     return np.array(tilts[::-1])
                 next_check += 3 + next_check // 16
 

@@ -166,6 +166,20 @@ def test_a_tie_between_unlike_states_has_the_rate_of_the_least_entropy():
     assert law.rate == pytest.approx(least_entropy(bandit, np.array([0, 1, 1]), [0], 5), rel=1e-4)
 
 
+def test_a_straight_path_that_detours_keep_beating_gives_no_rate():
+    """Going straight costs 0.1981. Ever longer detours cost 0.1935, 0.1881 and 0.1865."""
+    moves = np.random.default_rng(23).dirichlet(np.full(5, 0.3), (5, 2))
+    q_values = -np.maximum(np.outer([1, 0, 0, 0, -1], [1, -1]), 0)
+    law = gap_law(lj.Bandit(lj.Arm(moves, q_values), 0.5), priority(order=range(5)))
+    assert (law.law, law.rate) == ("undetermined", None)
+    assert "at least about as fast as" in law.evidence
+
+
+@pytest.mark.long
+def test_a_path_that_keeps_getting_cheaper_gives_no_rate():
+    assert "did not settle" in gap_law(lj.models.deadline(0.6), "whittle").evidence
+
+
 def test_a_degenerate_point_gives_a_power():
     bandit = lj.Bandit(redrawn([0.5, 0.5], [2, 1]), 0.5)
     assert (gap_law(bandit).law, gap_law(bandit).rate) == ("power", 0.5)
