@@ -147,7 +147,9 @@ def choose(stream: Array, counts: Array, drawn: Array, gains: Array) -> tuple[Ar
     Weighted by exp of that ratio, the colours are hypergeometric. Untilted, each round marks the
     items independently, and goes on among the marked ones if they are too many, or else among the
     others. Here each colour's odds of a mark are tilted, and scaled so that as many marks are
-    expected as before. Tilting every round keeps the ratio's spread from growing with N.
+    expected as before. Tilting every round keeps the ratio's spread from growing with N,
+    if the first round's gains need next to no scaling. Those of later rounds are scaled exactly
+    enough, since nearly all of their items are marked, or nearly none.
     """
     gains = jnp.clip(gains, -_MAX_GAIN, _MAX_GAIN)
     favour = stored(jnp.exp(gains))

@@ -125,7 +125,8 @@ class Tilting:
             while self.replicates.finished < self.target:
                 self.replicates.advance()
                 yield Pause(self.replicates.progress / self.target, self._snapshot)
-            found = weights.summarise(self.replicates.contributions())
+            trunks = self.replicates.batches * self.design.trunks
+            found = weights.summarise(self.replicates.contributions(), trunks)
             stopped = self._go_on(found)
         return self._row(found, stopped)
 

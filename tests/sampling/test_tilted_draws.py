@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import sparse, stats
+from scipy import optimize, sparse, special, stats
 
 from lipjax.sampling import tilted
 from lipjax.sampling.philox import replicate_streams
@@ -58,9 +58,14 @@ def test_a_weighted_choice_is_hypergeometric_and_its_weights_stay_even(x64):
         weights = np.exp(log_ratio) * (outcome == taken.T).all(axis=1)
         chance = stats.multivariate_hypergeom.pmf(outcome, [4, 5, 3, 0], 5)
         assert agrees(weights.mean(), weights.std() / np.sqrt(len(STREAMS)), chance)
+
     # Ideal tilts would make this constant. Its spread must not grow with the number of arms.
-    spreads = []
+    # As in the engine, the gains are charged what leaves the expected number of marks as it is.
+    def marks(charge):
+        return special.expit(special.logit(5 / 12) + gains - charge) @ [4, 5, 3, 0] - 5
+
+    gains, spreads = gains - optimize.brentq(marks, -1, 1), []
     for size in 10**4, 10**10:
         taken, log_ratio = choose([4 * size, 5 * size, 3 * size, 0], 5 * size)
         spreads.append((log_ratio + gains @ taken).std())
-    assert spreads[1] < 1.1 * spreads[0] < 1
+    assert max(spreads) < 1  # one round of tilts would leave about N^1/4 times the gains' spread

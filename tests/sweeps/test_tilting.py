@@ -211,7 +211,9 @@ def test_the_slope_of_the_measured_gap_is_the_rate_on_random_arms():
         if law.law != "exponential":
             continue
         n_arms = 10 * math.ceil(20 * law.onset)
-        near, far = (measure(bandit, n, steps=1, seeds=8) for n in (n_arms, 2 * n_arms))
+        near, far = (
+            measure(bandit, n, steps=1, seeds=8, seed=n + seed) for n in (n_arms, 2 * n_arms)
+        )
         fall = (near.log10_gap - far.log10_gap) * math.log(10) - 1.5 * math.log(2)
         error = math.hypot(near.log10_gap_se, far.log10_gap_se) * math.log(10)
         assert fall / n_arms == pytest.approx(law.rate, rel=1e-3)
