@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import lipjax as lj
-from experiments.benchmarks import baselines, compiled
+from experiments.benchmarks import baselines, compiled, surveys
 from lipjax.policies import Problem
 from tests import plain
 
@@ -18,6 +18,7 @@ pytestmark = pytest.mark.long
         (baselines.lip_arms, "nonindexable", 40, 0.2099324869, 0),
         (baselines.lip_arms, "deadline", 5, -0.1812, 3e-4),
         (baselines.lip_counts, "restart", 100, -2.2195, 3e-4),
+        (baselines.lip_counts, "deadline", 5, -0.1812, 3e-4),
         (baselines.ftva_arms, "cycle", 1000, 0.12202, 2e-5),
         (baselines.id_arms, "cycle", 1000, 0.12234, 2e-5),
     ],
@@ -47,6 +48,16 @@ def test_the_compiled_peers_samplers():
     for n, p in (20, 0.3), (3000, 0.1):
         draws = [compiled.binomial(counter, n, p, np.log1p(-p)) for _ in range(50_000)]
         assert plain.fits(np.bincount(draws, minlength=n + 1), stats.binom(n, p).pmf(range(n + 1)))
+
+
+def test_the_batched_survey():
+    bounds, rewards = surveys.batched(6, [20], 32, 2000)
+    for seed in range(6):
+        bandit = lj.Bandit(lj.models.random_arm(5, seed), surveys.BUDGET)
+        ours = lj.sweep(bandit, "lip", 20, steps=2000, mean_field=False).squeeze()
+        assert bounds[seed] == pytest.approx(ours.bound.item(), abs=1e-8)
+        own = rewards[0, seed]
+        assert plain.agrees(own.mean(), own.std(ddof=1) / 32**0.5, ours.reward, ours.reward_se)
 
 
 @pytest.mark.parametrize("hard", [False, True])

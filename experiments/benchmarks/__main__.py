@@ -3,5 +3,5 @@
 import subprocess
 import sys
 
-for name in "engines", "solvers", "learners", "cohort":
+for name in "engines", "commands", "surveys", "tails", "solvers", "learners", "cohort":
     subprocess.run([sys.executable, "-m", f"experiments.benchmarks.{name}"], check=True)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lipjax.engines import starts
 from lipjax.policies import relaxed
+from lipjax.solve.orders import lagrangian
 
 
 class Mover:
@@ -106,26 +107,48 @@ def ftva_arms(problem, seeds, steps):
 
 
 def lip_counts(problem, seeds, steps):
-    """One batched `Generator.multinomial` call a step, over the non-zeros. For untied orders."""
+    """One batched `Generator.multinomial` call a step, over the non-zeros of distinct rows.
+    A tie is split by one batched hypergeometric draw for each of its states."""
     bandit, rng = problem.bandit, np.random.default_rng(0)
     law = starts.law(problem.relaxation, "stationary")
     counts = starts.draw_counts(bandit, problem.n_arms, law, np.arange(seeds))
-    order = np.argsort(-problem.relaxation.flat_index)
-    rows = np.concatenate([2 * order, 2 * order + 1])
-    kernel = bandit.kernel.toarray()[rows][:, order]
-    width = np.count_nonzero(kernel, axis=1).max()
-    targets = np.argsort(-kernel, axis=1)[:, :width]
-    probabilities = np.take_along_axis(kernel, targets, axis=1)
-    entries = np.arange(targets.size)
-    collect = sparse.csr_array((np.ones_like(entries), (targets.ravel(), entries)))
+    levels = lagrangian(problem.relaxation).levels
+    order = np.argsort(levels, kind="stable")
+    rows, levels = np.concatenate([2 * order, 2 * order + 1]), levels[order]
+    kernel, merged = np.unique(bandit.kernel.toarray()[rows][:, order], axis=0, return_inverse=True)
+    merge = sparse.csr_array((np.ones_like(rows), (merged.ravel(), np.arange(len(rows)))))
+    widths, parts = np.count_nonzero(kernel, axis=1), []
+    for width in np.unique(widths):
+        own = np.flatnonzero(widths == width)
+        targets = np.argsort(-kernel[own], axis=1)[:, :width]
+        entries = np.arange(targets.size)
+        shape = len(order), targets.size
+        collect = sparse.csr_array((np.ones_like(entries), (targets.ravel(), entries)), shape)
+        parts.append((own, np.take_along_axis(kernel[own], targets, axis=1), collect))
     counts, rewards = counts[:, order], bandit.rewards.ravel()[rows] / problem.n_arms
-    earned = np.empty((steps, seeds))
+    earned, tied = np.empty((steps, seeds)), levels[-1] + 1 < len(levels)
     for step in range(steps):
         active = np.clip(problem.n_active - (counts.cumsum(axis=1) - counts), 0, counts)
+        if tied:
+            _split_ties(rng, levels, counts, active)
         visits = np.hstack([counts - active, active])
         earned[step] = visits @ rewards
-        counts = (collect @ rng.multinomial(visits, probabilities).reshape(seeds, -1).T).T
+        leaving = (merge @ visits.T).T
+        counts = sum(
+            collect @ rng.multinomial(leaving[:, own], p).reshape(seeds, -1).T
+            for own, p, collect in parts
+        ).T
     return earned
+
+
+def _split_ties(rng, levels, counts, active):
+    for level in np.unique(levels[(active < counts).argmax(axis=1)]):
+        members = np.flatnonzero(levels == level)
+        rest, wanted = counts[:, members].sum(axis=1), active[:, members].sum(axis=1)
+        for x in members:
+            rest = rest - counts[:, x]
+            active[:, x] = rng.hypergeometric(counts[:, x], rest, wanted)
+            wanted = wanted - active[:, x]
 
 
 def q_learning(problem, seeds, steps, hard):

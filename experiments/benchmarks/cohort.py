@@ -1,14 +1,14 @@
-"""Distinct two-state arms from a CSV file: `python -m experiments.benchmarks.cohort`."""
+"""Distinct two-state arms from a CSV file: `python -m experiments.benchmarks.cohort [RELEASE]`.
 
-import os
+RELEASE is as in `commands`.
+"""
+
 import random
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-from experiments.report import header, row
+from experiments.report import command, header, row
 
 
 def write(folder, count):
@@ -24,23 +24,17 @@ def write(folder, count):
                     print(f"p{arm},{labels[x]},{u},{labels[y]},{chance:.6f},{x}", file=model)
 
 
-def measure(folder, command):
-    """Wall seconds and peak memory of one command, start-up included."""
-    begin, arguments = time.perf_counter(), [sys.executable, "-m", "lipjax", *command.split()]
-    process = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return f"{time.perf_counter() - begin:.1f} s, {usage.ru_maxrss / 1e6:.2f} GB"
+def median(text, package=None):
+    return sorted(command(f"-m lipjax {text}", package) for _ in range(3))[1]
 
 
 if __name__ == "__main__":
-    header("arms", "`schedule`", "`sweep`", "`attractor`")
-    for count in 10_000, 30_000, 100_000:
-        with tempfile.TemporaryDirectory() as folder:
-            write(Path(folder), count)
-            commands = (
-                f"schedule model.csv states.csv --active {count // 10} --json",
-                f"sweep model.csv --budget 0.1 --n {count}",
-                "attractor model.csv --budget 0.1",
-            )
-            row(f"{count:,}", *(measure(folder, command) for command in commands))
+    header("100,000 arms", "s", "GB")
+    with tempfile.TemporaryDirectory() as folder:
+        write(Path(folder), 100_000)
+        schedule = f"schedule {folder}/model.csv {folder}/states.csv --active 10000 --json"
+        row("`schedule`", *median(schedule))
+        for other in sys.argv[1:]:
+            row("`schedule`, the other version", *median(schedule, other))
+        row("`sweep`", *command(f"-m lipjax sweep {folder}/model.csv --budget 0.1 --n 1e5"))
+        row("`attractor`", *command(f"-m lipjax attractor {folder}/model.csv --budget 0.1"))

@@ -1,4 +1,4 @@
-"""The simulating engines against NumPy: `python -m experiments.benchmarks.engines`."""
+"""The simulating engines against numba and NumPy: `python -m experiments.benchmarks.engines`."""
 
 import time
 from functools import partial
@@ -6,77 +6,63 @@ from functools import partial
 import jax
 
 import lipjax as lj
-from experiments.benchmarks import baselines
+from experiments.benchmarks import baselines, compiled
 from experiments.report import header, row, seconds
 from lipjax.engines.driver import Run
 from lipjax.engines.registry import ENGINES
 from lipjax.policies import Problem, get
 from lipjax.sampling.philox import replicate_streams
+from lipjax.sweeps.options import Options
+
+SEEDS = Options.seeds
+PAPER = {"nonindexable": 20_000, "restart": 4000, "deadline": 600, "deadline-mixed": 200}  # steps
 
 
-def compare(engine, policy, bandit, n_arms, seeds, steps, baseline, batches):
-    """Steps a second of lipjax and of the baseline at its best batch size, and seconds to start."""
-    problem = Problem.of(bandit, n_arms)
+def ours(engine, policy, problem, steps):
+    """Steps a second of all seeds together, and seconds to start."""
     jax.clear_caches()
     begin = time.perf_counter()
-    run = Run(get(policy), problem, ENGINES[engine], replicate_streams(0, "benchmark", seeds))
+    run = Run(get(policy), problem, ENGINES[engine], replicate_streams(0, "benchmark", SEEDS))
     run.advance(1)
     start_up = time.perf_counter() - begin
-    ours = seeds * steps / seconds(partial(run.advance, steps))
-    rates = []
-    for batch in batches:
-        length = seeds * steps // batch // 8
-        idle = seconds(partial(baseline, problem, batch, 0), 1)
-        rates.append(batch * length / (seconds(partial(baseline, problem, batch, length)) - idle))
-    return ours, max(rates), start_up
+    return SEEDS * steps / seconds(partial(run.advance, steps)), start_up
+
+
+def rate(simulate, seeds, steps):
+    """Steps a second of `simulate(steps)`, less the time that it takes to set up."""
+    return seeds * steps / (seconds(partial(simulate, steps)) - seconds(partial(simulate, 0), 1))
 
 
 def arms():
-    header("arms engine, N = 10,000", "lipjax, million arm-steps/s", "NumPy", "ratio", "target")
-    for model, policy, baseline, target in (
-        ("nonindexable", "lip", baselines.lip_arms, 10),
-        ("restart", "lip", baselines.lip_arms, 5),
-        ("deadline", "lip", baselines.lip_arms, 5),
-        ("cycle", "id", baselines.id_arms, 5),
-        ("cycle", "ftva", baselines.ftva_arms, 5),
+    titles = "lipjax, million arm-steps/s", "numba", "NumPy", "lipjax ÷ numba", "lipjax ÷ NumPy"
+    header("`arms`, N = 10,000", *titles)
+    for model, policy, baseline in (
+        *((model, "lip", baselines.lip_arms) for model in PAPER),
+        ("cycle", "id", baselines.id_arms),
+        ("cycle", "ftva", baselines.ftva_arms),
     ):
-        bandit = lj.models.BUILT_IN[model]()
-        ours, theirs, _ = compare("arms", policy, bandit, 10_000, 16, 500, baseline, (2, 4, 16))
-        row(f"`{model}`, `{policy}`", round(ours / 100), round(theirs / 100), ours / theirs, target)
+        problem = Problem.of(lj.load(model), 10_000)
+        own, _ = ours("arms", policy, problem, 200)
+        numpy = max(rate(partial(baseline, problem, k), k, 400 // k) for k in (2, 8))
+        peer = policy == "lip" and rate(compiled.Peer(problem, SEEDS).arms, SEEDS, 200)
+        rates = (round(x / 100) if x else "" for x in (own, peer, numpy))
+        row(f"`{model}`, `{policy}`", *rates, own / peer if peer else "", own / numpy)
 
 
 def counts():
-    titles = "lipjax, million steps/s", "NumPy", "ratio", "target", "tables and compilation, s"
-    header("counts engine, 256 seeds", "N", *titles)
-    dense = lj.Bandit(lj.models.random_arm(10), 0.4, name="dense, 10 states")
-    for bandit, steps in (lj.models.nonindexable(), 4000), (lj.models.restart(), 400), (dense, 400):
-        for power in 2, 4, 6, 9:
-            ours, theirs, start_up = compare(
-                "counts", "lip", bandit, 10**power, 256, steps, baselines.lip_counts, (256,)
-            )
-            target = 2 if power <= 4 else 1
-            row(
-                bandit.name, f"1e{power}", ours / 1e6, theirs / 1e6, ours / theirs, target, start_up
-            )
-
-
-def time_to_five_percent():
-    titles = "gap", "lipjax, s, compilation included", "NumPy, s, extrapolated", "ratio"
-    header("5% error on the gap, budget 0.5", *titles)
-    bandit = lj.models.nonindexable(0.5)
-    for n_arms in 1000, 10_000:
-        jax.clear_caches()
-        begin = time.perf_counter()
-        gap = lj.sweep(bandit, "lip", n_arms, rtol=0.05, progress=False).gap.item()
-        ours, begin = time.perf_counter() - begin, time.perf_counter()
-        earned = baselines.lip_arms(Problem.of(bandit, n_arms), 4, 12_500)
-        elapsed = time.perf_counter() - begin
-        batches = earned.reshape(-1, 100, 4).mean(axis=1)  # each is many mixing times long
-        theirs = elapsed * batches.var(ddof=1) / batches.size / (0.05 * gap) ** 2
-        row(f"N = {n_arms:,}", gap, ours, theirs, theirs / ours)
+    titles = "lipjax, million steps/s", "numba", "NumPy", "lipjax ÷ numba", "lipjax ÷ NumPy"
+    header("`counts`", "N", *titles, "start-up, s")
+    for model, steps in PAPER.items():
+        for power in 4, 6, 9:
+            problem = Problem.of(lj.load(model), 10**power)
+            own, start_up = ours("counts", "lip", problem, steps)
+            peer = rate(compiled.Peer(problem, SEEDS).counts, SEEDS, steps)
+            numpy = rate(partial(baselines.lip_counts, problem, SEEDS), SEEDS, steps // 8)
+            rates = (x / 1e6 for x in (own, peer, numpy))
+            row(f"`{model}`", f"1e{power}", *rates, own / peer, own / numpy, start_up)
 
 
 if __name__ == "__main__":
-    arms()
+    print(f"JAX {jax.__version__}")
     counts()
-    time_to_five_percent()
+    arms()
