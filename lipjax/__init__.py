@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from lipjax.formats import load, save
     from lipjax.meanfield import check_attractor, gap_law
     from lipjax.solve import relax, whittle_index
-    from lipjax.sweeps import learn, run_study, simulate, sweep
+    from lipjax.sweeps import learn, run_study, simulate, survey, sweep
 
 _HOMES = {
     "Arm": "bandit",
@@ -33,6 +33,7 @@ _HOMES = {
     "save": "formats",
     "schedule": "cohorts",
     "simulate": "sweeps",
+    "survey": "sweeps",
     "sweep": "sweeps",
     "whittle_index": "solve",
 }
@@ -55,6 +56,7 @@ __all__ = [
     "save",
     "schedule",
     "simulate",
+    "survey",
     "sweep",
     "whittle_index",
 ]

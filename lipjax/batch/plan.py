@@ -28,6 +28,7 @@ class Pause(NamedTuple):
 
     done: float  # the share of its work, as far as it knows
     snapshot: Callable[[], Snapshot]
+    wanted: object = None  # what it will compute next, for a job that can do that for it
 
 
 Work = Generator[Pause, None, xr.Dataset]
@@ -93,7 +94,7 @@ class Job(NamedTuple):
         if not done:
             return None
         result = self.combine(about, cells)
-        warnings = list(dict.fromkeys(note for cell in done for note in notes(cell)))
+        warnings = list(dict.fromkeys(note for own in (*done, result) for note in notes(own)))
         missing = len(cells) - len(done)
         result.attrs = about | {"notes": json.dumps(warnings), "missing_cells": missing}
         return result

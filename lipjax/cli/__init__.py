@@ -21,12 +21,13 @@ from lipjax.cli import (
     run,
     schedule,
     startup,
+    survey,
     sweep,
 )
 from lipjax.errors import LipjaxError, LipjaxWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for module in models, index, law, sweep, attractor, learn, schedule, run, plot, devices:
+for module in models, index, law, sweep, survey, attractor, learn, schedule, run, plot, devices:
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

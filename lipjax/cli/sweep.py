@@ -13,6 +13,23 @@ if TYPE_CHECKING:
 
 _STOPPED = {"rtol": " (rtol met)", "cap": " (cap)"}
 _SMALLEST_POWER = -290  # of ten: the error of a smaller gap may not fit a float64
+N_ARMS = "10,100,1000,1e4"
+
+# A survey takes these flags too.
+Sizes = Annotated[str, Option(help="Numbers of arms.")]
+Policies = Annotated[
+    str, Option(help="Any of lip, whittle, myopic, random, ftva, id, lp-update, optimal.")
+]
+Engine = Annotated[str, Option(help="auto, arms, counts, exact or tilted.")]
+Steps = Annotated[int | None, flags.counted("Steps counted, after the burn-in.")]
+BurnIn = Annotated[int | None, flags.counted("Steps left out. Both suit the model.")]
+Seeds = Annotated[int, flags.counted("Independent replicates.")]
+Rtol = Annotated[
+    float | None, Option(help="Run until the gap's standard error is this share of it.")
+]
+MaxSteps = Annotated[int | None, flags.counted("The cap on steps under --rtol.")]
+Start = Annotated[str, Option(help="stationary, uniform, or a state's label.")]
+MeanField = Annotated[bool, Option(help="Add each policy's verdict and limit.")]
 
 
 class _Row(Protocol):
@@ -38,23 +55,19 @@ class _Row(Protocol):
 
 def command(
     model: flags.Model,
-    n: Annotated[str, Option(help="Numbers of arms.")] = "10,100,1000,1e4",
-    policy: Annotated[
-        str, Option(help="Any of lip, whittle, myopic, random, ftva, id, lp-update, optimal.")
-    ] = "lip",
+    n: Sizes = N_ARMS,
+    policy: Policies = "lip",
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
-    engine: Annotated[str, Option(help="auto, arms, counts, exact or tilted.")] = "auto",
-    steps: Annotated[int | None, flags.counted("Steps counted, after the burn-in.")] = None,
-    burn_in: Annotated[int | None, flags.counted("Steps left out. Both suit the model.")] = None,
-    seeds: Annotated[int, flags.counted("Independent replicates.")] = 32,
+    engine: Engine = "auto",
+    steps: Steps = None,
+    burn_in: BurnIn = None,
+    seeds: Seeds = 32,
     seed: flags.Seed = 0,
-    rtol: Annotated[
-        float | None, Option(help="Run until the gap's standard error is this share of it.")
-    ] = None,
-    max_steps: Annotated[int | None, flags.counted("The cap on steps under --rtol.")] = None,
-    start: Annotated[str, Option(help="stationary, uniform, or a state's label.")] = "stationary",
-    mean_field: Annotated[bool, Option(help="Add each policy's verdict and limit.")] = True,
+    rtol: Rtol = None,
+    max_steps: MaxSteps = None,
+    start: Start = "stationary",
+    mean_field: MeanField = True,
     parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
@@ -85,7 +98,7 @@ def _show(json: bool, bandit: "Bandit", found: "dict[str, xr.Dataset]") -> None:
     if json:
         rows = frame.drop(columns=by_policy).to_dict("records")
         limits = frame[["policy", *by_policy]].drop_duplicates("policy").to_dict("records")
-        rows, limits = ([_without_blanks(own) for own in part] for part in (rows, limits))
+        rows, limits = ([without_blanks(own) for own in part] for part in (rows, limits))
         output.as_json({"rows": rows, "policies": limits, "warnings": notes(result)})
         return
     output.say(f"{output.heading(bandit)}. Per arm and step, ± one standard error.")
@@ -103,7 +116,7 @@ def _show(json: bool, bandit: "Bandit", found: "dict[str, xr.Dataset]") -> None:
                 output.say(f"{name}: {sentence}.")
 
 
-def _without_blanks(record: dict[str, object]) -> dict[str, object]:
+def without_blanks(record: dict[str, object]) -> dict[str, object]:
     """Text that does not apply is null."""
     return {key: None if value == "" else value for key, value in record.items()}
 
@@ -112,10 +125,10 @@ def _cells(row: "_Row") -> list[str]:
     work = f"{row.seeds} × {row.steps:,}{_STOPPED.get(row.stopped, '')}" if row.seeds else "-"
     reward = output.with_error(row.reward, row.reward_se)
     sizes = f"{row.n_arms:,}", f"{row.n_active:,}"
-    return [row.policy, *sizes, row.engine, f"{row.bound:.8g}", reward, _gap(row), work]
+    return [row.policy, *sizes, row.engine, f"{row.bound:.8g}", reward, gap_text(row), work]
 
 
-def _gap(row: "_Row") -> str:
+def gap_text(row: "_Row") -> str:
     if math.isnan(row.gap):
         if math.isnan(row.gap_upper):
             return "unknown"

@@ -13,7 +13,7 @@ import numpy as np
 
 from lipjax.engines import devices, driver
 from lipjax.engines.devices import Tree
-from lipjax.engines.driver import Advance, Kernel, Run
+from lipjax.engines.driver import Advance, Kernel, Run, Tally
 from lipjax.sampling.fusion import on_cpu
 
 _REPLICATES = 128  # in a batch on a CPU, of all its runs together
@@ -23,6 +23,22 @@ class _Shape(NamedTuple):
     kernel: Kernel
     structure: Tree  # of a stretch and a batch
     leaves: tuple[object, ...]  # their shapes and types
+
+
+class Wanted:
+    """Steps that a run is about to take, which someone may first take for it along with others'."""
+
+    def __init__(self, run: Run, steps: int) -> None:
+        self.run, self.steps = run, steps
+        self._outcome: Advance | Exception | None = None
+
+    def supply(self, outcome: Advance | Exception) -> None:
+        self._outcome = outcome
+
+    def take(self) -> Tally:
+        if isinstance(self._outcome, Exception):
+            raise self._outcome
+        return self.run.accept(self.steps, self._outcome or self.run.attempt(self.steps))
 
 
 def stacks(run: Run) -> bool:

@@ -15,6 +15,8 @@ from lipjax.solve import relax
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, np.sqrt(3) / 2]])
 
+_MOST_BARS = 40  # past which a survey's models are pooled
+
 
 def _orbits(report: AttractorReport, count: int, steps: int) -> list[np.ndarray]:
     field = field_of(relax(report.bandit), report.policy)
@@ -104,7 +106,9 @@ def budgets(scan: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 def survey(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """The share of each verdict, for each model and policy of a survey."""
-    ax, frame = style.axes(ax), result[["model", "policy", "verdict"]].to_dataframe()
+    ax, frame = style.axes(ax), result[["model", "policy", "verdict"]].to_dataframe().reset_index()
+    if frame.model.nunique() > _MOST_BARS:
+        frame["model"] = result.attrs["model"]
     names = frame.model + (", " + frame.policy if frame.policy.nunique() > 1 else "")
     groups = frame.verdict.groupby(names, sort=False)
     labels, left = [style.literal(name) for name, _ in groups], np.zeros(groups.ngroups)

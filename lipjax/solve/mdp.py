@@ -198,8 +198,15 @@ def leading_sign(terms: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
 
 def optimise(mdps: Mdps, start: Values, subsidy: float) -> Values:
     """An optimal policy at `subsidy`. Only types whose policy changes are solved again."""
-    best = Values(*(part.copy() for part in start))
-    types, values = np.arange(len(start.active)), start
+    # In a large cohort, few types have an action that is not plainly the better one.
+    index = at(start.advantage[:, :, 1], subsidy)
+    plain = np.where(start.active, index, -index) > 0
+    types = np.flatnonzero(~(plain.all(axis=1) & start.unichain))
+    if not len(types):
+        return start
+    best, values = Values(*(part.copy() for part in start)), start
+    if len(types) < len(index):
+        values = Values(*(part[types] for part in start))
     patience = 50 + start.active.shape[1]
     for sweep in range(4 * patience):
         if sweep == patience:

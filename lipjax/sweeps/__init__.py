@@ -1,4 +1,4 @@
-"""The jobs: sweep, learn, simulate and study. Each file owns its cells and its result."""
+"""The jobs: sweep, survey, learn, simulate and study. Each file owns its cells and its result."""
 
 from typing import TYPE_CHECKING
 
@@ -7,6 +7,7 @@ from lipjax import lazy
 if TYPE_CHECKING:
     from lipjax.sweeps.results import CellsFailed, open_results, table
     from lipjax.sweeps.study import dry_run, run_study
+    from lipjax.sweeps.surveying import survey
     from lipjax.sweeps.sweeping import sweep
     from lipjax.sweeps.training import learn
     from lipjax.sweeps.trajectories import simulate
@@ -18,6 +19,7 @@ __all__ = [
     "open_results",
     "run_study",
     "simulate",
+    "survey",
     "sweep",
     "table",
 ]
@@ -30,6 +32,7 @@ __getattr__ = lazy.loader(
         "open_results": "results",
         "run_study": "study",
         "simulate": "trajectories",
+        "survey": "surveying",
         "sweep": "sweeping",
         "table": "results",
     },

@@ -5,7 +5,7 @@ import math
 from collections.abc import Generator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -38,7 +38,12 @@ _TOO_SLOW_TO_TILT = (
     "than 'auto' allows"
 )
 
-Row = TypeVar("Row")
+T = TypeVar("T")
+
+
+class Row(NamedTuple):
+    values: dict[str, str | float]
+    notes: list[str]  # warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +77,7 @@ class GapCell:
             raise LipjaxError(f"N × steps must be below {_MOST_VISITS:.1e}")
         return cls(bandit, policy, n_arms, engine, options)
 
-    @property
+    @cached_property
     def problem(self) -> Problem:
         return problem_of(self.bandit, self.n_arms)
 
@@ -138,6 +143,11 @@ class GapCell:
         return forecasts.of_simulation(policy, problem, engine, options)
 
     def run(self, saved: Snapshot | None) -> Work:
+        row = yield from self.measure(saved)
+        placed = [f"{self.name} at N = {self.n_arms:,}: {note}" for note in row.notes]
+        return xr.Dataset(row.values, attrs={"notes": json.dumps([*self.model_notes, *placed])})
+
+    def measure(self, saved: Snapshot | None) -> Generator[Pause, None, Row]:
         engine, problem, options = self.engine, self.problem, self.options
         if isinstance(engine, Solver):
             reward, gap, law = engine.averages(self.policy, problem, options.start)
@@ -208,18 +218,15 @@ class GapCell:
             options, max_steps=min(math.ceil(_MOST_UNASKED / cost), driver.MAX_STEPS // 2)
         )
 
-    def _row(self, engine: Engine, found: Measurement) -> xr.Dataset:
-        values: dict[str, object] = {"n_active": self.problem.n_active, "engine": engine.name}
+    def _row(self, engine: Engine, found: Measurement) -> Row:
+        values: dict[str, str | float] = {"n_active": self.problem.n_active, "engine": engine.name}
         values |= {"bound": self.problem.relaxation.bound, **found.estimate._asdict()}
         for name in "steps", "burn_in", "seeds", "stopped", "warning", "log10_gap", "log10_gap_se":
             values[name] = getattr(found, name)
-        notes = [*found.notes, *cap_note(self.bandit, found.law, "the run")]
-        placed = [f"{self.name} at N = {self.n_arms:,}: {note}" for note in notes]
-        text = json.dumps([*self.model_notes, *placed])
-        return xr.Dataset(values, attrs={"notes": text})
+        return Row(values, [*found.notes, *cap_note(self.bandit, found.law, "the run")])
 
 
-def _marked(tilted: bool, work: Generator[Pause, None, Row]) -> Generator[Pause, None, Row]:
+def _marked(tilted: bool, work: Generator[Pause, None, T]) -> Generator[Pause, None, T]:
     """The same work, with snapshots that say which engine they belong to."""
 
     def snapshot(pause: Pause) -> Snapshot:
@@ -230,7 +237,7 @@ def _marked(tilted: bool, work: Generator[Pause, None, Row]) -> Generator[Pause,
             pause = next(work)
         except StopIteration as end:
             return end.value
-        yield Pause(pause.done, partial(snapshot, pause))
+        yield pause._replace(snapshot=partial(snapshot, pause))
 
 
 def _measurement(row: tilting.Tilted) -> Measurement:

@@ -16,6 +16,7 @@ __all__ = ["CellsFailed", "job_of", "open_results", "table"]
 # The module that holds the `JOB` of each kind of result. Each is loaded only when it is needed.
 _JOBS = {
     "sweep": "sweeping",
+    "survey": "surveying",
     "learn": "training",
     "attractor": "verdicts",
 }

@@ -11,6 +11,7 @@ from lipjax import rows
 from lipjax.batch.plan import Pause, Snapshot
 from lipjax.engines import losses, registry
 from lipjax.engines.driver import Run
+from lipjax.engines.fleet import Wanted
 from lipjax.engines.interface import Simulator
 from lipjax.estimates import basins, doubts, intervals, lengths
 from lipjax.estimates.doubts import Doubt
@@ -104,12 +105,13 @@ class Simulation:
             phase = np.count_nonzero(self.edges <= time)
             if time == self.edges[0]:  # a burst of the burn-in must not hide a counted one
                 self.replicates.forget_bursts()
-            tally = self.replicates.advance(int(min(self.lengths.chunk, self.edges[phase] - time)))
+            wanted = Wanted(self.replicates, int(min(self.lengths.chunk, self.edges[phase] - time)))
+            done = time / max(self.edges[2], self.edges[0] + self.whole)
+            yield Pause(done, lambda: [*self._own(), *self.replicates.snapshot()], wanted)
+            tally = wanted.take()
             if phase:
                 self.visits[phase - 1] += tally.visits
                 self.bursts += tally.bursts
-            done = self.replicates.time / max(self.edges[2], self.edges[0] + self.whole)
-            yield Pause(done, lambda: [*self._own(), *self.replicates.snapshot()])
 
     @property
     def _steps(self) -> int:

@@ -1,8 +1,8 @@
-"""A study: grids of sweeps, learning runs and attractor surveys, described in a TOML file."""
+"""A study: grids of sweeps, surveys, learning runs and verdicts, described in a TOML file."""
 
 import itertools
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +24,7 @@ from lipjax.policies import get
 from lipjax.sweeps import training
 from lipjax.sweeps.options import Options
 from lipjax.sweeps.records import model_label
+from lipjax.sweeps.surveying import plan_survey
 from lipjax.sweeps.sweeping import N_ARMS, plan_sweep
 from lipjax.sweeps.training import plan_learning
 from lipjax.sweeps.verdicts import RandomArms, plan_verdicts
@@ -34,8 +35,10 @@ if TYPE_CHECKING:
 Study = str | os.PathLike[str] | Mapping[str, Any]
 _SHARED = ("model", "budget", "at_most")
 _RUN = ("steps", "seeds", "seed")
+_GAPS = (*_SHARED, "policy", "n_arms", "mean_field", *(f.name for f in fields(Options)))
 _KEYS = {
-    "sweep": (*_SHARED, "policy", "n_arms", "mean_field", *(f.name for f in fields(Options))),
+    "sweep": _GAPS,
+    "survey": _GAPS,
     "learn": (
         *_SHARED,
         "algorithm",
@@ -86,7 +89,7 @@ def plan_study(study: Study) -> list[Plan]:
                 with within(f"[[{kind}]] number {number}"):
                     plans += _plans(kind, entry, path.parent)
         if not plans:
-            raise LipjaxError("it has no [[sweep]], [[learn]] or [[attractor]] section")
+            raise LipjaxError("it has no [[sweep]], [[survey]], [[learn]] or [[attractor]] section")
     return plans
 
 
@@ -110,17 +113,23 @@ def _plans(kind: str, given: Any, folder: Path) -> list[Plan]:
     if kind == "attractor":
         policies = [get(name) for name in _many(entry.get("policy", "lip"))]
         if any(policy is not get(policy.name) for policy in policies):
-            raise LipjaxError("a survey takes built-in policies. Use check_attractor for others")
+            raise LipjaxError(
+                "this section takes built-in policies. Use check_attractor for others"
+            )
         return [plan_verdicts(models, policies, whole("seed", entry.get("seed", 0), 0))]
-    bandits = [b for model in models for b in ([model] if isinstance(model, Bandit) else model)]
+    bandits = (b for model in models for b in ([model] if isinstance(model, Bandit) else model))
     if kind == "learn":
         return list(_learning(bandits, entry))
     request = _many(entry.pop("policy", "lip")), _many(entry.pop("n_arms", N_ARMS))
     mean_field = bool(entry.pop("mean_field", True))
+    if kind == "survey":
+        given = [model for model in models if isinstance(model, Bandit)]
+        random = [model for model in models if isinstance(model, RandomArms)]
+        return [plan_survey(given, random, *request, Options(**entry), mean_field)]
     return [plan_sweep(bandit, *request, Options(**entry), mean_field) for bandit in bandits]
 
 
-def _learning(bandits: list[Bandit], entry: dict[str, Any]) -> Iterator[Plan]:
+def _learning(bandits: Iterable[Bandit], entry: dict[str, Any]) -> Iterator[Plan]:
     algorithms, sizes = _many(entry.pop("algorithm", "hard")), _many(entry.pop("n_arms", 100))
     for bandit, algorithm, n_arms in itertools.product(bandits, algorithms, sizes):
         choose(algorithm, **{key: value for key, value in entry.items() if key not in _RUN})
@@ -147,8 +156,7 @@ def _model(given: Any, budget: Any, at_most: Any, folder: Path) -> Bandit | Rand
     if name != "random":
         source = name if name in BUILT_IN or not Path(name).suffix else folder / name
         return load(source, budget, at_most=at_most, **parameters)
-    count = whole("count", parameters.pop("count", 1), 1, 10**7)
-    first = Bandit(call_with(random_arm, "random", parameters), budget, at_most=at_most or False)
-    seeds = range(int(parameters.get("seed", 0)), int(parameters.get("seed", 0)) + count)
-    concentration = float(parameters.get("concentration", 1))
-    return RandomArms(first.n_states, concentration, seeds, first.budget, first.at_most)
+    count = parameters.pop("count", 1)
+    size = call_with(random_arm, "random", parameters).n_states
+    concentration, seed = parameters.get("concentration", 1), parameters.get("seed", 0)
+    return RandomArms.of(count, size, concentration, budget, at_most or False, seed)

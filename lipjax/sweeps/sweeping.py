@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 N_ARMS = (10, 100, 1000, 10_000)
 Policies = str | Policy | Iterable[str | Policy]
 
-_ROW: dict[str, str | float] = {  # each with its value for a cell that is missing
+ROW: dict[str, str | float] = {  # each with its value for a cell that is missing
     "n_active": 0,
     "engine": "",
     "bound": np.nan,
@@ -68,7 +68,7 @@ def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
         )
 
     rows = {
-        name: column(cells[:count], name, x).reshape(len(policies), -1) for name, x in _ROW.items()
+        name: column(cells[:count], name, x).reshape(len(policies), -1) for name, x in ROW.items()
     }
     plain = log10_of(rows["gap"], rows["gap_se"])
     for name, values in zip(("log10_gap", "log10_gap_se"), plain, strict=True):
@@ -95,6 +95,26 @@ def _table(result: xr.Dataset) -> pd.DataFrame:
 JOB = Job(_combine, _table)
 
 
+class Grid(NamedTuple):
+    """The policies and the numbers of arms that were asked for, checked."""
+
+    policies: list[Policy | None]  # None is `optimal`
+    names: list[str]
+    n_arms: list[int]
+
+    @classmethod
+    def of(cls, policies: Policies, n_arms: float | Iterable[float]) -> "Grid":
+        given = [policies] if isinstance(policies, str | Policy) else list(policies)
+        rules = [None if isinstance(p, str) and p == named.OPTIMAL else named.get(p) for p in given]
+        names = [rule.name if rule else named.OPTIMAL for rule in rules]
+        check_distinct(names, "the policy name")
+        listed = list(n_arms) if np.iterable(n_arms) and not isinstance(n_arms, str) else [n_arms]  # type: ignore[list-item]
+        sizes = list(dict.fromkeys(whole("the number of arms N", n, 2, MAX_ARMS) for n in listed))
+        if not rules or not sizes:
+            raise LipjaxError("a sweep needs at least one policy and one N")
+        return cls(rules, names, sizes)
+
+
 def plan_sweep(
     bandit: Bandit,
     policies: Policies,
@@ -103,14 +123,7 @@ def plan_sweep(
     mean_field: bool = True,
 ) -> Plan:
     """Cells that cannot exist are planned as `Refused`."""
-    given = [policies] if isinstance(policies, str | Policy) else list(policies)
-    rules = [None if isinstance(p, str) and p == named.OPTIMAL else named.get(p) for p in given]
-    names = [rule.name if rule else named.OPTIMAL for rule in rules]
-    check_distinct(names, "the policy name")
-    listed = list(n_arms) if np.iterable(n_arms) and not isinstance(n_arms, str) else [n_arms]  # type: ignore[list-item]
-    sizes = list(dict.fromkeys(whole("the number of arms N", n, 2, MAX_ARMS) for n in listed))
-    if not rules or not sizes:
-        raise LipjaxError("a sweep needs at least one policy and one N")
+    rules, names, sizes = Grid.of(policies, n_arms)
     cells: list[Cell] = []
     limits: list[LimitCell] = []
     for rule, name in zip(rules, names, strict=True):

@@ -10,7 +10,7 @@ import xarray as xr
 
 from lipjax.bandit import Bandit
 from lipjax.batch.plan import About, Cell, Job, Plan, Snapshot, Work, key_of
-from lipjax.errors import LipjaxError
+from lipjax.errors import LipjaxError, whole
 from lipjax.meanfield.verdict import STARTS, AttractorReport, check_attractor, summary
 from lipjax.models import random_arm
 from lipjax.policies import Policy
@@ -33,6 +33,21 @@ class RandomArms:
     seeds: range
     budget: float
     at_most: bool
+
+    @classmethod
+    def of(
+        cls,
+        count: int,
+        n_states: int,
+        concentration: float,
+        budget: float,
+        at_most: bool,
+        seed: int = 0,
+    ) -> "RandomArms":
+        """Checked, by building the first."""
+        first = Bandit(random_arm(n_states, seed, concentration), budget, at_most=at_most)
+        seeds = range(int(seed), int(seed) + whole("the count of random arms", count, 1, 10**7))
+        return cls(first.n_states, float(concentration), seeds, first.budget, first.at_most)
 
     @property
     def name(self) -> str:
@@ -71,7 +86,7 @@ class VerdictCell:
         return cases([self._report(bandit) for bandit in self.models])
 
     def _report(self, bandit: Bandit) -> AttractorReport:
-        """One random arm that cannot be solved is undecided, and costs the survey nothing else."""
+        """One random arm that cannot be solved is undecided, and costs the others nothing."""
         try:
             return check_attractor(bandit, self.policy, seed=self.seed)
         except LipjaxError as error:
@@ -80,7 +95,7 @@ class VerdictCell:
 
 
 def cases(reports: list[AttractorReport]) -> xr.Dataset:
-    """Reports as the rows of a survey."""
+    """Reports as the rows of a result."""
     rows = [
         {"model": r.bandit.name, "arm": r.bandit.arms[0].name, "budget": r.bandit.budget}
         | {"policy": r.policy.name, **summary(r)}

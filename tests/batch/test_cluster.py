@@ -83,6 +83,16 @@ def test_every_learner_gives_its_own_numbers_on_a_worker(client, algorithm, tmp_
     assert found.identical(lj.learn(*request, steps=50, seeds=1))
 
 
+@pytest.mark.long
+def test_a_survey_and_the_tilted_engine_on_a_worker(client, tmp_path):
+    bandits = [lj.load("nonindexable", budget) for budget in (0.5, 0.7)]
+    for run in (
+        lambda **where: lj.survey(bandits, "lip", [10, 100], steps=100, seeds=4, **where),
+        lambda **where: lj.sweep(bandits[1], "lip", 5000, engine="tilted", rtol=0.1, **where),
+    ):
+        assert run(client=client, out=tmp_path).identical(run())
+
+
 def test_a_cell_past_the_workers_limit_is_refused_and_the_worker_lives(client):
     before = set(client.nthreads())
     with pytest.raises(CellsFailed, match=r"needs about [\d.]+ GB of memory, and 1.2 GB can be"):

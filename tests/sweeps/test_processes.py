@@ -11,6 +11,8 @@ import psutil
 import pytest
 import xarray as xr
 
+pytestmark = pytest.mark.long
+
 SWEEP = "sweep nonindexable --n 10,200,3000 --engine auto --steps 300000 --seeds 7 --json"
 LEARN = "learn nonindexable --algorithm relaxed --steps 40000 --seeds 3 --json"
 
@@ -58,7 +60,10 @@ def test_four_devices_give_the_same_numbers(undisturbed):
     assert len(result_of(start("devices --json", **four))["devices"]) == 4
     assert result_of(start(SWEEP, **four)) == undisturbed
     by_arms = "sweep conveyor --n 30 --policy lip,ftva --steps 50 --seeds 5 --no-mean-field --json"
-    assert result_of(start(by_arms, **four)) == result_of(start(by_arms))
+    tilted = "sweep nonindexable --budget 0.5 --n 1e5 --engine tilted --rtol 0.1 --seeds 5 --json"
+    survey = "survey --random 11 --states 3 --n 100 --steps 200 --seeds 5 --json"
+    for command in by_arms, tilted, survey:
+        assert result_of(start(command, **four)) == result_of(start(command))
 
 
 @pytest.mark.parametrize(("signal_", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])

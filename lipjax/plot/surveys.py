@@ -1,0 +1,115 @@
+"""A survey of many models: their gaps, their laws and their verdicts."""
+
+import numpy as np
+import xarray as xr
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lipjax.plot import style
+
+LAWS = {
+    "exponential": style.BLUE,
+    "power": style.ORANGE,
+    "plateau": style.VERMILION,
+    "zero": style.GREEN,
+    "undetermined": style.GREY,
+}
+_NAMED = 12  # cases up to which each has a place of its own on an axis
+_MARKERS = "os^Dv<>P"
+
+
+def draw(result: xr.Dataset, drawn: Figure) -> None:
+    """A row of panels for each policy."""
+    names = result.policy.values
+    drawn.set_size_inches(13, 0.4 + 3.6 * len(names))
+    drawn.suptitle(style.literal(result.attrs["model"]))
+    for name, row in zip(names, drawn.subplots(len(names), 3, squeeze=False), strict=True):
+        own = result.sel(policy=name)
+        for panel, ax in zip((gaps, _rates, _verdicts), row, strict=True):
+            panel(own, style.axes(ax))
+            ax.set_title(f"{style.literal(name)}: {ax.get_title()}", fontsize="medium")
+
+
+def _is_scan(result: xr.Dataset) -> bool:
+    """Whether the cases are one model at several budgets."""
+    return len(set(result.model.values)) == 1 < len(set(result.budget.values))
+
+
+def _places(result: xr.Dataset, ax: Axes) -> np.ndarray | None:
+    """Where each case goes along the x axis, unless they are too many."""
+    if _is_scan(result):
+        ax.set(xlabel="budget", xlim=(0, 1))
+        return result.budget.values
+    if (count := result.sizes["case"]) > _NAMED:
+        return None
+    pairs = zip(result.model.values, result.budget.values, strict=True)
+    labels = [f"{style.literal(model)}, {budget:g}" for model, budget in pairs]
+    ax.set_xticks(np.arange(count), labels, rotation=30, ha="right", fontsize="small")
+    ax.set_xlim(-0.5, count - 0.5)
+    return np.arange(count)
+
+
+def gaps(result: xr.Dataset, ax: Axes) -> Axes:
+    """One policy's gaps at each N: by case, or with many cases, the share that is above a gap."""
+    places, count = _places(result, ax), result.sizes["case"]
+    for j, n_arms in enumerate(np.sort(result.n_arms.values)):
+        logs = result.log10_gap.sel(n_arms=n_arms).values
+        seen, colour = np.isfinite(logs), style.SERIES[j % len(style.SERIES)]
+        label = f"N = {n_arms:,}" + ("" if seen.all() else f" ({count - seen.sum():,} not drawn)")
+        if places is None:
+            shares = np.arange(1, seen.sum() + 1) / count
+            ax.step(np.sort(logs[seen])[::-1], shares, where="post", color=colour, label=label)
+        else:
+            marker = _MARKERS[j % len(_MARKERS)]
+            ax.plot(places[seen], logs[seen], marker, color=colour, markersize=4, label=label)
+    along = ax.xaxis if places is None else ax.yaxis
+    along.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=1))
+    along.set_major_formatter(lambda power, _: f"$10^{{{power:g}}}$")
+    along.set_label_text("gap, per arm and step")
+    if places is None:
+        ax.set(ylabel="share of models with a larger gap", ylim=(0, 1))
+    ax.set_title("gaps that were measured")
+    style.legend(ax)
+    return ax
+
+
+def _rates(result: xr.Dataset, ax: Axes) -> Axes:
+    exponential, places = result.law.values == "exponential", None
+    rates, label = result.law_rate.values[exponential], "c, in gap ≈ exp(−cN)"
+    ax.set_title("rates of the exponential laws")
+    if not len(rates):
+        ax.text(0.5, 0.5, "none", ha="center", color=style.GREY, transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
+    elif (places := _places(result, ax)) is None:
+        edges = np.geomspace(rates.min() / 1.1, rates.max() * 1.1, 25)
+        ax.hist(rates, edges.tolist(), color=style.BLUE)
+        ax.set(xscale="log", xlabel=label, ylabel="models")
+    else:
+        ax.plot(places[exponential], rates, "o", color=style.BLUE, markersize=4)
+        ax.set(yscale="log", ylabel=label)
+    return ax
+
+
+def _verdicts(result: xr.Dataset, ax: Axes) -> Axes:
+    """Each case's verdict in the colour of its law, or with many cases, their numbers."""
+    verdicts, laws, rows = result.verdict.values, result.law.values, list(style.VERDICTS)
+    places, left = _places(result, ax), np.zeros(len(rows))
+    for law, colour in LAWS.items():
+        if not (own := laws == law).any():
+            continue
+        if places is None:
+            counts = np.array([np.count_nonzero(own & (verdicts == row)) for row in rows])
+            ax.barh(
+                np.arange(len(rows)), counts, left=left, color=colour, label=f"{law}: {own.sum():,}"
+            )
+            ax.set_xlabel("models")
+            left += counts
+        else:
+            heights = [rows.index(verdict) for verdict in verdicts[own]]
+            ax.plot(places[own], heights, "s", color=colour, label=law)
+    ax.set_yticks(np.arange(len(rows)), rows)
+    ax.set(ylim=(len(rows) - 0.4, -0.6), title="global attractor, and the law")
+    if np.isin(laws, list(LAWS)).any():
+        style.legend(ax)
+    return ax
