@@ -7,7 +7,7 @@ from typing import TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lipjax.checks import ACTIONS, as_floats, check_distinct, check_rows
+from lipjax.checks import ACTIONS, as_floats, check_distinct, check_initial, check_rows
 from lipjax.checks.labelled import Labelled, in_order, labelled
 from lipjax.checks.layouts import Arranged, Labels, arrange
 from lipjax.errors import LipjaxError, warn
@@ -21,6 +21,7 @@ class _Details(TypedDict, total=False):
     features: ArrayLike | None
     capped: bool
     order: str | None
+    initial: ArrayLike | None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -33,7 +34,7 @@ class Arm:
 
     `states` are labels. `features` [state, feature] describes the states to a neural network.
     `capped` says that the last state stands for an unbounded tail, so that runs which reach it are
-    reported.
+    reported. `initial` [state] is the law that arms start from under a horizon or a discount.
     """
 
     transitions: np.ndarray
@@ -42,6 +43,7 @@ class Arm:
     states: tuple[str, ...]
     features: np.ndarray | None = None
     capped: bool = False
+    initial: np.ndarray | None = None
 
     def __init__(
         self,
@@ -53,10 +55,11 @@ class Arm:
         features: ArrayLike | None = None,
         capped: bool = False,
         order: str | None = None,
+        initial: ArrayLike | None = None,
     ) -> None:
         p = labelled(transitions, f"arm {name!r}: transitions", transitions=True)
         r = labelled(rewards, f"arm {name!r}: rewards", transitions=False)
-        self._fill([p], [r], name, states, features, capped, order)
+        self._fill([p], [r], name, states, features, capped, order, initial)
 
     @classmethod
     def from_matrices(
@@ -81,15 +84,21 @@ class Arm:
         names: Sequence[object] | None = None,
         states: Sequence[object] | None = None,
         order: str | None = None,
+        initial: ArrayLike | None = None,
     ) -> list["Arm"]:
         """Many arms with the same states, checked at once.
 
         The arrays are those of `Arm` with an axis of arms, which leads unless `order` or the shape
-        puts it elsewhere. Rewards without that axis hold for all arms.
+        puts it elsewhere. Rewards without that axis hold for all arms. `initial` is [arm, state],
+        or [state] for all.
         """
         p = labelled(transitions, "transitions", transitions=True)
         r = labelled(rewards, "rewards", transitions=False)
-        return cls._from_arranged(arrange([p], [r], order, _labels(arm=names, state=states)))
+        arms = cls._from_arranged(arrange([p], [r], order, _labels(arm=names, state=states)))
+        if initial is not None:
+            for arm, law in zip(arms, initial_laws(initial, arms), strict=True):
+                object.__setattr__(arm, "initial", law)
+        return arms
 
     @classmethod
     def _from_arranged(cls, arranged: Arranged) -> list["Arm"]:
@@ -124,6 +133,7 @@ class Arm:
         features: ArrayLike | None = None,
         capped: bool = False,
         order: str | None = None,
+        initial: ArrayLike | None = None,
     ) -> None:
         where = f"arm {name!r}"
         arranged = arrange(transitions, rewards, order, _labels(state=states))
@@ -133,7 +143,9 @@ class Arm:
         (arm,) = self._from_arranged(arranged._replace(labels=labels))
         if features is not None:
             features = _features(features, arm)
-        vars(self).update(vars(arm), features=features, capped=bool(capped))
+        if initial is not None:
+            (initial,) = initial_laws(initial, [arm])
+        vars(self).update(vars(arm), features=features, capped=bool(capped), initial=initial)
 
     @property
     def n_states(self) -> int:
@@ -142,7 +154,7 @@ class Arm:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Arm) and all(
             np.array_equal(getattr(self, field), getattr(other, field))
-            for field in ("name", "states", "transitions", "rewards")
+            for field in ("name", "states", "transitions", "rewards", "initial")
         )
 
     def __hash__(self) -> int:
@@ -154,6 +166,33 @@ class Arm:
 
 def _labels(**given: Sequence[object] | None) -> Labels:
     return {axis: tuple(map(str, own)) for axis, own in given.items() if own is not None}
+
+
+def altered(arm: Arm, **fields: object) -> Arm:
+    """A copy with other fields, which the caller has checked."""
+    other = object.__new__(Arm)
+    vars(other).update(vars(arm), **fields)
+    return other
+
+
+def initial_laws(given: ArrayLike, arms: Sequence[Arm]) -> np.ndarray:
+    """[arm, state], checked, for arms that have the same states."""
+    names, states = [arm.name for arm in arms], arms[0].states
+    what = f"arm {names[0]!r}: initial" if len(arms) == 1 else "initial"
+    laws = as_floats(given, what)
+    if laws.shape == (len(states),):
+        laws = np.tile(in_order(given, laws, states, what), (len(arms), 1))
+    elif laws.shape == (len(arms), len(states)):
+        laws = in_order(given, laws, names, what)
+        laws = in_order(getattr(given, "T", None), laws.T, states, what).T.copy()
+    else:
+        raise LipjaxError(
+            f"{what} has shape {laws.shape}, but must hold a probability for each of the "
+            f"{len(states)} states"
+        )
+    check_initial(laws, names, states)
+    laws.flags.writeable = False
+    return laws
 
 
 def _features(given: ArrayLike, arm: Arm) -> np.ndarray:

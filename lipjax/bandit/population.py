@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lipjax import rows
-from lipjax.bandit.arm import Arm
+from lipjax.bandit.arm import Arm, altered
+from lipjax.bandit.criteria import Criterion
 from lipjax.checks import as_floats, check_distinct
 from lipjax.checks.labelled import in_order
 from lipjax.errors import LipjaxError, storable, whole
@@ -26,6 +27,7 @@ from lipjax.errors import LipjaxError, storable, whole
 MAX_ARMS = 10**12
 _SUMS_TO_ONE = 1e-14  # shares this close to a sum of 1 stay untouched, so that they load back equal
 _QUOTA_DIGITS = 9  # remainders, in arms, that agree to these decimals are tied
+_SETTINGS = ("budget", "shares", "at_most", "name", "horizon", "discount")
 
 
 class Block(NamedTuple):
@@ -43,6 +45,9 @@ class Bandit:
 
     With N arms, exactly M = ⌈budget·N⌉ are active at each step, or at most M if `at_most`.
     `shares` are weights, equal by default. Arms that have the same name are numbered.
+
+    The aim is the long-run average reward, unless there is a `horizon` T or a `discount` β. Then
+    it is the mean over steps t = 0 … T − 1 with the weights βᵗ, from each arm's `initial` law.
     """
 
     arms: tuple[Arm, ...]
@@ -50,6 +55,8 @@ class Bandit:
     shares: np.ndarray
     at_most: bool
     name: str
+    horizon: int | None = None
+    discount: float | None = None
 
     def __init__(
         self,
@@ -59,6 +66,8 @@ class Bandit:
         shares: ArrayLike | None = None,
         at_most: bool = False,
         name: str = "bandit",
+        horizon: int | None = None,
+        discount: float | None = None,
     ) -> None:
         types = tuple(arms) if isinstance(arms, Sequence) else (arms,)
         if not types or not all(isinstance(arm, Arm) for arm in types):
@@ -76,16 +85,50 @@ class Bandit:
             shares=_shares(shares, types),
             at_most=bool(at_most),
             name=storable(name),
+            **Criterion.checked(horizon, discount)._asdict(),
         )
 
     def replace(self, **changes: object) -> "Bandit":
-        """A copy with another `budget`, `shares`, `at_most` or `name`."""
-        kept = {key: getattr(self, key) for key in ("budget", "shares", "at_most", "name")}
+        """A copy with another `budget`, `shares`, `at_most`, `name`, `horizon` or `discount`."""
+        return self._with(self.arms, **changes)
+
+    def _with(self, arms: Sequence[Arm], **changes: object) -> "Bandit":
+        """`arms` move and earn as this bandit's do, so what follows from that is shared."""
+        kept = {key: getattr(self, key) for key in _SETTINGS}
         kept.update(changes)
-        other = Bandit(self.arms, **kept)
+        other = Bandit(arms, **kept)
         derived = ("offsets", "type_of", "blocks", "rewards", "kernel")
         vars(other).update({key: vars(self)[key] for key in derived if key in vars(self)})
         return other
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.horizon, self.discount)
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        """[flat state]: each type's initial law, which is uniform if it has none."""
+        law = 1 / np.diff(self.offsets)[self.type_of]
+        for arm, first in zip(self.arms, self.offsets.tolist(), strict=False):
+            if arm.initial is not None:
+                law[first : first + len(arm.initial)] = arm.initial
+        law.flags.writeable = False
+        return law
+
+    def started(self, weights: np.ndarray) -> "Bandit":
+        """With initial laws in proportion to `weights` [flat state], in types that have any."""
+        totals = np.bincount(self.type_of, weights)[self.type_of]
+        law = np.divide(weights, totals, out=self.initial.copy(), where=totals > 0)
+        law.flags.writeable = False
+        pairs = zip(self.arms, self.by_type(law), strict=True)
+        return self._with([altered(arm, initial=own) for arm, own in pairs])
+
+    def initial_counts(self, n_arms: int) -> np.ndarray:
+        """[flat state]: each type's arms at step 0, by largest remainder."""
+        sizes, counts = self.type_counts(n_arms), np.empty(self.n_states, np.int64)
+        for block in self.blocks:
+            counts[block.flat] = _apportioned(self.initial[block.flat], sizes[block.types])
+        return counts
 
     def n_active(self, n_arms: int) -> int:
         """M = ⌈budget·N⌉, reading the budget as the decimal or simple fraction that it shows."""
@@ -103,15 +146,15 @@ class Bandit:
 
     def type_counts(self, n_arms: int) -> np.ndarray:
         """The number of arms of each type, by largest remainder. Earlier types win ties."""
-        quota = self.shares * n_arms
-        counts = np.floor(quota).astype(np.int64)
-        largest = np.argsort(np.round(counts - quota, _QUOTA_DIGITS), kind="stable")
-        counts[largest[: n_arms - counts.sum()]] += 1
-        return counts
+        return _apportioned(self.shares[None], np.array([n_arms]))[0]
 
     def at_size(self, n_arms: int) -> "Bandit":
-        """The bandit that N arms really form: budget M/N, and shares in whole arms."""
-        return self.replace(budget=self.n_active(n_arms) / n_arms, shares=self.type_counts(n_arms))
+        """The bandit that N arms really form: budget M/N, and shares in whole arms.
+
+        Under a horizon or a discount the start is part of the problem, and is in whole arms too.
+        """
+        sized = self.replace(budget=self.n_active(n_arms) / n_arms, shares=self.type_counts(n_arms))
+        return sized if self.criterion.long_run else sized.started(sized.initial_counts(n_arms))
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -173,11 +216,16 @@ class Bandit:
             features = None if arm.features is None else arm.features.tolist()
             hashed.update(repr((arm.name, arm.states, arm.capped, features)).encode())
             hashed.update(arm.transitions.tobytes() + arm.rewards.tobytes())
+            if arm.initial is not None:
+                hashed.update(b"initial" + arm.initial.tobytes())
+        if not self.criterion.long_run:
+            hashed.update(str(self.criterion).encode())
         return hashed.hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Bandit) and (
             (self.arms, self.budget, self.at_most) == (other.arms, other.budget, other.at_most)
+            and self.criterion == other.criterion
             and np.array_equal(self.shares, other.shares)
         )
 
@@ -187,7 +235,30 @@ class Bandit:
     def __repr__(self) -> str:
         budget = f"at most {self.budget:g}" if self.at_most else f"{self.budget:g}"
         types = "1 type" if len(self.arms) == 1 else f"{len(self.arms)} types"
-        return f"Bandit({self.name!r}, {types}, {self.n_states} states, budget {budget})"
+        aim = "" if self.criterion.long_run else f", {self.criterion}"
+        return f"Bandit({self.name!r}, {types}, {self.n_states} states, budget {budget}{aim})"
+
+
+def require_long_run(bandit: Bandit, what: str) -> Bandit:
+    """Refuse a horizon or a discount. `what` names the thing that has no meaning under them."""
+    if not bandit.criterion.long_run:
+        raise LipjaxError(
+            f"{what} is for the long-run average reward only, and {bandit.name!r} has "
+            f"{bandit.criterion}. Use index, sweep or schedule, or a model with no horizon or "
+            f"discount"
+        )
+    return bandit
+
+
+def _apportioned(shares: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Whole numbers [group, part] that add up to `totals` [group]. Earlier parts win ties."""
+    quota = shares * totals[:, None]
+    counts = np.floor(quota).astype(np.int64)
+    largest = np.argsort(np.round(counts - quota, _QUOTA_DIGITS), axis=1, kind="stable")
+    left = totals - counts.sum(axis=1)
+    extra = np.empty_like(counts)
+    np.put_along_axis(extra, largest, np.arange(shares.shape[1]) < left[:, None], axis=1)
+    return counts + extra
 
 
 def _numbered(arms: tuple[Arm, ...]) -> tuple[Arm, ...]:
@@ -195,9 +266,10 @@ def _numbered(arms: tuple[Arm, ...]) -> tuple[Arm, ...]:
     if len(set(names)) == len(arms):
         return arms
     uses = Counter(names)
-    renamed = tuple(object.__new__(Arm) for _ in arms)
-    for k, (new, old) in enumerate(zip(renamed, arms, strict=True)):
-        vars(new).update(vars(old), name=old.name if uses[old.name] == 1 else f"{old.name} {k}")
+    renamed = tuple(
+        arm if uses[arm.name] == 1 else altered(arm, name=f"{arm.name} {k}")
+        for k, arm in enumerate(arms)
+    )
     check_distinct([arm.name for arm in renamed], "the arm name")
     return renamed
 

@@ -4,7 +4,7 @@
 shape, `layouts` chooses among them, and `laws` checks the numbers.
 """
 
-from lipjax.checks.laws import ACTIONS, RowError, check_rows
+from lipjax.checks.laws import ACTIONS, RowError, check_initial, check_rows
 from lipjax.checks.values import as_floats, check_distinct
 
-__all__ = ["ACTIONS", "RowError", "as_floats", "check_distinct", "check_rows"]
+__all__ = ["ACTIONS", "RowError", "as_floats", "check_distinct", "check_initial", "check_rows"]

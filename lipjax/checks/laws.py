@@ -61,6 +61,28 @@ def check_rows(p: np.ndarray, r: np.ndarray, names: list[str], labels: tuple[str
     p[inexact] /= sums[inexact, None]
 
 
+def check_initial(laws: np.ndarray, names: Sequence[str], labels: Sequence[str]) -> None:
+    """The same for initial laws [arm, state]."""
+    if not (valid := np.isfinite(laws) & (laws >= 0)).all():
+        k, x = np.argwhere(~valid)[0]
+        raise LipjaxError(
+            f"arm {names[k]!r}: the initial probability of state {labels[x]!r} is "
+            f"{laws[k, x]:g}, but must be from 0 to 1"
+        )
+    with np.errstate(over="ignore"):
+        sums = laws.sum(axis=1)
+    off = np.abs(sums - 1)
+    if len(visible := np.flatnonzero(off > _SILENT)):
+        wrong = off[visible] >= _rounding_allowance(np.minimum(laws[visible], 2))
+        k = visible[wrong.argmax()]
+        problem = f"arm {names[k]!r}: the initial law sums to {sums[k]:.8g}, not 1"
+        if wrong.any():
+            raise LipjaxError(problem)
+        warn(f"{problem}. That looks like rounding, so it was normalised")
+    inexact = off > _EXACT
+    laws[inexact] /= sums[inexact, None]
+
+
 def _all_arms(positions: np.ndarray, names: Sequence[str]) -> str:
     """Where several arms have a fault, a sentence that counts and lists them."""
     arms = np.unique(positions).tolist()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from lipjax.bandit import Bandit
 from lipjax.models import restart_form
+from lipjax.models.bayesian import bernoulli
 from lipjax.models.builders import age_arm, belief_arm, machine_arm, queue_arm
 from lipjax.models.builtin import (
     conveyor,
@@ -27,11 +28,13 @@ BUILT_IN: dict[str, Callable[..., Bandit]] = {
     "circulant": circulant,
     "restart-5": restart_5,
     "mentoring": mentoring,
+    "bernoulli": bernoulli,
 }
 
 __all__ = [
     "age_arm",
     "belief_arm",
+    "bernoulli",
     "circulant",
     "conveyor",
     "cycle",
