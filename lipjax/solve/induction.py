@@ -10,8 +10,9 @@ from scipy import sparse
 
 from lipjax import rows
 from lipjax.bandit import Bandit
+from lipjax.solve.scales import Scales
 
-_ROUNDS = 12  # of a guess. Most that settle at all do so in fewer
+_ROUNDS = 6  # of a guess. Most that settle at all do so in fewer
 _DENSE = 40_000  # entries of a kernel up to which a dense product is the quicker
 
 
@@ -30,8 +31,6 @@ class Stages(NamedTuple):
 
     @classmethod
     def of(cls, bandit: Bandit) -> "Stages":
-        from lipjax.solve.scales import Scales
-
         kernel, criterion, centre = bandit.kernel, bandit.criterion, np.empty(len(bandit.arms))
         for block in bandit.blocks:
             centre[block.types] = Scales.of(block.rewards).centre
@@ -67,6 +66,13 @@ class Stages(NamedTuple):
         return reached
 
 
+class Answer(NamedTuple):
+    """What a method makes of the linear programme, before it is checked."""
+
+    subsidies: np.ndarray  # [step]
+    plan: np.ndarray  # [step, row]
+
+
 class Values(NamedTuple):
     index: np.ndarray  # [step, flat state]
     size: np.ndarray  # [step, flat state]: of the numbers whose difference the index is
@@ -98,7 +104,7 @@ def guess(stages: Stages, reached: np.ndarray) -> Guess:
     follow, and repeat. If that settles, the guess is optimal."""
     masses = np.tile(stages.start, (len(reached), 1))
     masses[1:] = reached[1:] / reached[1:].sum(axis=1, keepdims=True)
-    best, least, before = None, np.inf, None
+    best, least, before = None, np.inf, np.empty(0)
     for _ in range(_ROUNDS):
         subsidies, gains, marginal = _priced(stages, masses)
         plan = _served(stages, gains)
@@ -111,7 +117,7 @@ def guess(stages: Stages, reached: np.ndarray) -> Guess:
             slack = marginal < 0
             used[np.flatnonzero(~slack), rows.of(marginal[~slack], 1)] = True
             best, least = Guess(subsidies, plan, used, slack), gap
-        if not gap > 0 or np.array_equal(marginal, before):  # type: ignore[arg-type]
+        if not gap > 0 or np.array_equal(marginal, before):
             break
         masses, before = rows.by_state(plan), marginal
     assert best is not None
@@ -127,7 +133,7 @@ def _priced(stages: Stages, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray,
         worth = stages.worth(value)
         gains[step] = gain = worth[rows.ACTIVE] - worth[rows.PASSIVE]
         order = (-gain).argsort(kind="stable")
-        state = order[masses[step][order].cumsum().searchsorted(stages.budget)]
+        state = order[masses[step][order].cumsum()[:-1].searchsorted(stages.budget)]
         if gain[state] > 0 or not stages.at_most:
             subsidies[step], marginal[step] = gain[state], state
         value = np.maximum(worth[rows.PASSIVE] + subsidies[step], worth[rows.ACTIVE])

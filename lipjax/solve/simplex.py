@@ -1,4 +1,4 @@
-"""The linear programme over the shares y[step, state, action], solved by HiGHS.
+"""An episode's linear programme over the shares y[step, state, action], solved by HiGHS.
 
     maximise Σ βᵗ r·y_t    with    Σ_u y_t(x,u) = Σ y_{t−1}·p(x|·),    Σ_x y_t(x,1) = α or ≤ α
 
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from lipjax import rows
-from lipjax.solve.induction import Stages, guess
+from lipjax.solve.induction import Answer, Guess, Stages
 
 if TYPE_CHECKING:
     import highspy
@@ -34,11 +34,6 @@ _FROM_A_BASIS: _Options = {
     "simplex_scale_strategy": 0,
 }
 _AFRESH: tuple[_Options, ...] = ({"solver": "ipm"}, {"solver": "simplex"})
-
-
-class Answer(NamedTuple):
-    subsidies: np.ndarray  # [step]
-    plan: np.ndarray  # [step, row]
 
 
 class _Programme(NamedTuple):
@@ -110,16 +105,13 @@ class _Programme(NamedTuple):
         return Answer(subsidies, plan / self.scale[:, None])
 
 
-def answers(stages: Stages, reached: np.ndarray) -> Iterator[Answer]:
+def answers(stages: Stages, reached: np.ndarray, unit: float, first: Guess) -> Iterator[Answer]:
     """Solutions by ever slower methods, for the caller to check."""
-    first = guess(stages, reached)
-    yield Answer(first.subsidies, first.plan)
-    programme = _Programme.of(stages, reached, stages.size(first.plan) or 1.0)
+    programme = _Programme.of(stages, reached, unit)
     for options in _FROM_A_BASIS, *_AFRESH:
         highs = programme.solver(options)
         if options is _FROM_A_BASIS:
             highs.setBasis(programme.basis(first.used, first.slack))
         highs.run()
-        print("   highs", options["solver"], highs.getModelStatus().name, highs.getInfo().simplex_iteration_count, highs.getRunTime())
         if highs.getSolution().dual_valid:
             yield programme.answer(highs)
