@@ -57,6 +57,8 @@ def bandit(
     order: str | None,
     encoding: str | None,
     parameters: list[str] | None,
+    horizon: int | None = None,
+    discount: float | None = None,
 ) -> "Bandit":
     """The model that these flags describe."""
     from lipjax.formats import load
@@ -66,7 +68,8 @@ def bandit(
         from lipjax.formats.parameters import parse
 
         own = parse(parameters)
-    return load(model, budget, at_most=at_most, order=order, encoding=encoding, **own)
+    settings = {"at_most": at_most, "horizon": horizon, "discount": discount}
+    return load(model, budget, order=order, encoding=encoding, **settings, **own)  # type: ignore[arg-type]
 
 
 def counted(help: str, *names: str) -> OptionInfo:
@@ -81,6 +84,14 @@ AtMost = Annotated[
     bool | None,
     Option("--at-most/--exactly", show_default=False, help="Whether slots may be left unused."),
 ]
+Horizon = Annotated[int | None, counted("Count this many steps, in place of the long run.")]
+Discount = Annotated[
+    float | None,
+    Option(parser=share, metavar="FACTOR", help="The weight of a step against the one before."),
+]
+# For commands that have no meaning under these, and say so in place of "no such option".
+NoHorizon = Annotated[int | None, Option(parser=count, hidden=True)]
+NoDiscount = Annotated[float | None, Option(parser=share, hidden=True)]
 Order = Annotated[
     str | None, Option(help="The axes of a file's P, as action,state,next. R's may follow a colon.")
 ]

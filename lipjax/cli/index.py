@@ -10,6 +10,8 @@ def command(
     model: flags.Model,
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
+    horizon: flags.Horizon = None,
+    discount: flags.Discount = None,
     parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
@@ -19,9 +21,10 @@ def command(
     """Solve the relaxation: the bound, the subsidy, and the Lagrangian and Whittle indices."""
     from lipjax import relax
     from lipjax.errors import warn
+    from lipjax.solve.relaxation import Staged
     from lipjax.solve.whittle import Whittle, whittle_by_type
 
-    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters)
+    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters, horizon, discount)
     relaxation = relax(bandit)
     low, high = relaxation.subsidy_range
     if not json:  # these come first, as the Whittle index can take far longer
@@ -29,6 +32,11 @@ def command(
         output.say(output.heading(bandit))
         output.say(f"bound    {relaxation.bound:.8g} per arm and step")
         output.say(f"subsidy  {relaxation.subsidy:.8g} for the passive action{interval}")
+        if isinstance(relaxation, Staged):
+            output.say(
+                f"The subsidy, the Lagrangian index and Q are those of step 0. The bound and the "
+                f"shares are weighted means over {len(relaxation.weights):,} steps."
+            )
         output.say()
     whittles, notes = whittle_by_type(bandit)
     refusals = [reason for reason in whittles if isinstance(reason, str)]
@@ -64,7 +72,9 @@ def command(
     header = ["type", "state", "lagrangian", "whittle", "passive_share", "active_share"]
     header += ["q_passive", "q_active"]
     if json:
-        top = {"bound": relaxation.bound, "subsidy": relaxation.subsidy}
+        top: dict[str, object] = {"bound": relaxation.bound, "subsidy": relaxation.subsidy}
+        if isinstance(relaxation, Staged):
+            top |= {"subsidies": relaxation.subsidies, **bandit.criterion._asdict()}
         output.as_json(top | {"subsidy_range": [low, high], "types": types})
     else:
         shown = (row[:2] + [f"{x:.6g}" if x == x else "-" for x in row[2:]] for row in rows())
@@ -77,4 +87,6 @@ def command(
         for verdict in verdicts[:MOST_REASONS]:
             output.say(verdict)
     if out:
-        batch.write_csv(out, "index", bandit.name, header, rows())
+        given = bandit.criterion.given
+        lines = ([*row, *given.values()] for row in rows())
+        batch.write_csv(out, "index", bandit.name, [*header, *given], lines)

@@ -57,7 +57,8 @@ def with_error(value: float, error: float) -> str:
 
 def heading(bandit: "Bandit") -> str:
     rule = "at most " if bandit.at_most else ""
-    return f"{bandit.name}, budget {rule}{bandit.budget:g}"
+    aim = "" if bandit.criterion.long_run else f", {bandit.criterion}"
+    return f"{bandit.name}, budget {rule}{bandit.budget:g}{aim}"
 
 
 def as_json(document: Mapping[str, object]) -> None:

@@ -29,6 +29,8 @@ def command(
     active: Annotated[int | None, flags.counted("How many arms to activate, M.")] = None,
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
+    horizon: flags.Horizon = None,
+    discount: flags.Discount = None,
     policy: Annotated[str, Option(help="lip, whittle, myopic or random.")] = "lip",
     seed: flags.Seed = 0,
     parameters: flags.Parameters = None,
@@ -42,13 +44,18 @@ def command(
     from lipjax.formats.parameters import parse
 
     options = {"budget": budget, "at_most": at_most, "order": order, "encoding": encoding}
+    options |= {"horizon": horizon, "discount": discount}
     chosen = schedule(
         model, states, active, policy, seed=seed, **options, **parse(parameters or [])
     )
+    criterion = chosen.attrs.get("criterion")
     rows = chosen.to_numpy(object)
     if json:
         output.as_json({"active": chosen["id"].tolist(), "index": chosen["index"].tolist()})
     else:
+        if criterion:
+            output.note(f"The index is for {criterion}, with today as step 0.")
         output.table(list(chosen.columns), ([*row[:3], f"{row[3]:.6g}"] for row in rows), left=3)
     if out:
-        batch.write_csv(out, "schedule", states.stem, list(chosen.columns), rows)
+        stem = f"{states.stem} {criterion}" if criterion else states.stem
+        batch.write_csv(out, "schedule", stem, list(chosen.columns), rows)

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, Criterion
 from lipjax.cohorts import stuck
 from lipjax.errors import LipjaxError, unknown, whole, within
 from lipjax.formats import cohorts, load
 from lipjax.solve import orders
+from lipjax.solve.relaxation import relax, staged
+from lipjax.solve.staged import check_size
 
 
 class _Named(NamedTuple):
@@ -26,6 +28,24 @@ def _priority_policy(policy: str | orders.MayHaveOrder) -> orders.MayHaveOrder:
     if policy not in orders.RULES:
         raise unknown("priority policy", policy, orders.RULES)
     return _Named(policy, orders.RULES[policy])
+
+
+def _first_step(
+    policy: orders.MayHaveOrder, bandit: Bandit, flat: np.ndarray, lots: np.ndarray
+) -> tuple[orders.Order, np.ndarray]:
+    """The order at step 0, and bool [arm]: the arms of index 0 that LIP's relaxed plan serves."""
+    counts, planned = np.bincount(flat, minlength=bandit.n_states), np.zeros(len(flat), bool)
+    if isinstance(policy.order, orders.Direct):
+        return policy.order.of(bandit), planned
+    check_size(bandit)
+    cohort = bandit.replace(shares=np.bincount(bandit.type_of, counts)).started(counts)
+    relaxation = staged(relax(cohort))
+    if policy.order is orders.lagrangian:
+        by_state = np.lexsort([lots, flat])
+        place = np.arange(len(flat)) - (counts.cumsum() - counts)[flat[by_state]]
+        quotas = orders.quotas(relaxation.plan[0, :, 1], len(flat))
+        planned[by_state] = place < np.where(relaxation.flat_index == 0, quotas, 0)[flat[by_state]]
+    return orders.order_of(policy, relaxation, "a schedule"), planned
 
 
 def schedule(
@@ -44,6 +64,7 @@ def schedule(
     model's budget applies. `options` go to `load` if the model is not a `Bandit` yet.
 
     An arm whose long run depends on where it starts is solved from where it is, with a warning.
+    With a `horizon` or a `discount`, today is step 0 and today's states are the start.
     """
     policy, seed = _priority_policy(policy), whole("seed", seed, 0)
     place = states if isinstance(states, str | os.PathLike) else "the table of states"
@@ -57,16 +78,22 @@ def schedule(
         active = whole(f"with {n_arms:,} arms, the number active", active, 1, n_arms - 1)
         options["budget"] = active / n_arms
     bandit = model if isinstance(model, Bandit) else load(model, **options)
+    criterion = {key: options[key] for key in Criterion._fields if options.get(key) is not None}
     active = active or bandit.n_active(n_arms)
+    bandit = bandit.replace(budget=active / n_arms, **criterion)
     with within(place):
         flat = cohorts.flat_states(table, bandit)
     ids, labels, types = table.columns["id"], table.columns["state"], bandit.type_of[flat]
-    relaxation, flat = stuck.relax_today(bandit.replace(budget=active / n_arms), flat, ids.texts)
-    order = orders.order_of(policy, relaxation, "a schedule")
+    lots = np.random.Generator(np.random.Philox(seed)).random(n_arms)
+    if bandit.criterion.long_run:
+        relaxation, flat = stuck.relax_today(bandit, flat, ids.texts)
+        order, planned = orders.order_of(policy, relaxation, "a schedule"), np.zeros(n_arms, bool)
+    else:
+        order, planned = _first_step(policy, bandit, flat, lots)
     levels = order.levels[flat]
-    ranked = np.lexsort([np.random.Generator(np.random.Philox(seed)).random(n_arms), levels])
-    chosen = ranked[levels[ranked] < order.n_eligible][:active]
-    return pd.DataFrame(
+    ranked = np.lexsort([lots, ~planned, levels])
+    chosen = ranked[((levels < order.n_eligible) | planned)[ranked]][:active]
+    frame = pd.DataFrame(
         {
             "id": [ids.texts[row] for row in chosen],
             "type": [bandit.arms[k].name for k in types[chosen]],
@@ -74,3 +101,6 @@ def schedule(
             "index": order.scores[flat[chosen]],
         }
     )
+    if not bandit.criterion.long_run:
+        frame.attrs["criterion"] = str(bandit.criterion)
+    return frame

@@ -68,13 +68,17 @@ def _step(
     allocate, stream = policy.allocate, philox.as_stream(key)
     assert allocate is not None
     own_key = philox.as_key(philox.branch(stream, 1 << 16))
-    if counts.ndim > 1 and policy.order is None:
+    if counts.ndim > 1 and not _is_stacked(policy):
         active = each(partial(allocate, model.policy), own_key, counts.T).T
     else:
         active = allocate(model.policy, own_key, counts)
     visits = rows.Pair(counts - active, stored(active.astype(counts.dtype)))
     with jax.debug_nans(False), jax.debug_infs(False):  # a sampler discards tries that have them
         return flows.flow(model.flows, stream, visits), visits
+
+
+def _is_stacked(policy: Policy) -> bool:
+    return policy.stacked or policy.order is not None
 
 
 def _check(policy: Policy, problem: Problem) -> None:
@@ -110,7 +114,7 @@ def draw_narrow(bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarra
 
 
 def _layout(policy: Policy, problem: Problem) -> Layout:
-    narrow = policy.order is not None and problem.n_arms < 2**31
+    narrow = _is_stacked(policy) and problem.n_arms < 2**31
     draw = draw_narrow if narrow else starts.draw_counts
     return Layout(prepare, draw, None, _step, replicates_last=True)
 

@@ -41,6 +41,8 @@ class Kernel(NamedTuple):
         self, model: Model, streams: Array, time: Array, state: State
     ) -> tuple[State, Tree]:
         keys = philox.as_key(stored(philox.bits(streams, time)))
+        if self.policy.at_step is not None:
+            model = model._replace(policy=self.policy.at_step(model.policy, time))
         if self.layout.replicates_last:
             return self.layout.step(self.policy, model, keys, state)
         return each(lambda key, own: self.layout.step(self.policy, model, key, own), keys, state)
@@ -121,7 +123,7 @@ class _Record(NamedTuple):
     shown: int
 
 
-def _start(kernel: Kernel, model: Model, batch: Batch) -> State:
+def begin(kernel: Kernel, model: Model, batch: Batch) -> State:
     """Here the batch's states are still the starts that the layout drew."""
     keys, init = philox.as_key(philox.bits(batch.streams, INIT)), kernel.layout.init
     assert init is not None
@@ -176,15 +178,27 @@ def _record(record: _Record, stretch: Stretch, batch: Batch) -> tuple[State, Rec
     return kernel.turn(state), Recording._make(part.swapaxes(0, 1) for part in series)
 
 
+def cached(working: int) -> int:
+    """How many replicates of so many bytes make a batch on a CPU."""
+    return min(_MOST_IN_A_BATCH, _CACHE_BYTES // working)
+
+
 def fitted(engine: Simulator, policy: Policy, problem: Problem, seeds: int) -> devices.Batching:
     """How a simulation is batched on this machine. Raises if it cannot run here."""
     engine.check(policy, problem)
     footprint = engine.footprint(policy, problem, seeds)
     what = f"policy {policy.name!r} at N = {problem.n_arms:,} with {seeds} seeds"
-    cached = min(_MOST_IN_A_BATCH, _CACHE_BYTES // footprint.working)
     with devices.placed(seeds * engine.step_cost(policy, problem)):
         devices.check_fits(f"{what} on the {engine.name} engine", footprint)
-        return devices.batching(seeds, footprint, cached)
+        return devices.batching(seeds, footprint, cached(footprint.working))
+
+
+def broken_budget(name: str, problem: Problem) -> LipjaxError:
+    rule = "at most" if problem.bandit.at_most else "exactly"
+    return LipjaxError(
+        f"policy {name!r} broke the budget: it must activate {rule} {problem.n_active} of the "
+        f"{problem.n_arms} arms at every step"
+    )
 
 
 class Run:
@@ -221,7 +235,7 @@ class Run:
         drawn = Batch(streams, first, np.zeros(len(streams), np.int64))
         self.batch = drawn
         if layout.init is not None:
-            self.batch = drawn._replace(state=self._map(_start, self.kernel, self.model, drawn))
+            self.batch = drawn._replace(state=self._map(begin, self.kernel, self.model, drawn))
 
     def _map(
         self, function: Callable[..., Tree], static: Hashable, shared: Tree, own: Batch
@@ -261,11 +275,7 @@ class Run:
 
     def _check_budget(self, broken: bool) -> None:
         if broken:
-            rule = "at most" if self.problem.bandit.at_most else "exactly"
-            raise LipjaxError(
-                f"policy {self.name!r} broke the budget: it must activate {rule} "
-                f"{self.problem.n_active} of the {self.problem.n_arms} arms at every step"
-            )
+            raise broken_budget(self.name, self.problem)
 
     def snapshot(self) -> list[np.ndarray]:
         return jax.tree.leaves((np.int64(self.time), self.batch))

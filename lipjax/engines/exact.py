@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
@@ -40,23 +41,35 @@ def _n_decisions(bandit: Bandit, n_arms: int) -> float:
 
 
 def _cost(policy: Policy, problem: Problem) -> float:
-    bandit, n_arms = problem.bandit, problem.n_arms
-    if policy.order is None or (size := n_placements(bandit, n_arms)) > MAX_PLACEMENTS:
+    if policy.order is None:
         return math.inf
-    decisions = _n_decisions(bandit.replace(at_most=False), n_arms)
-    each = 3 * decisions + 2e4 * (len(bandit.arms) + bandit.n_states) + size**2 / 5
-    if order_of(policy, problem.relaxation).has_ties:
-        return size * each + decisions * (3e4 + decisions / 10)
+    return chain_cost(problem, order_of(policy, problem.relaxation).has_ties)
+
+
+def chain_cost(problem: Problem, has_ties: bool) -> float:
+    bandit, n_arms = problem.bandit, problem.n_arms
+    if (size := n_placements(bandit, n_arms)) > MAX_PLACEMENTS:
+        return math.inf
+    choices = _n_decisions(bandit.replace(at_most=False), n_arms)
+    each = 3 * choices + 2e4 * (len(bandit.arms) + bandit.n_states) + size**2 / 5
+    if has_ties:
+        return size * each + choices * (3e4 + choices / 10)
     return size * each
 
 
 def _memory(policy: Policy | None, problem: Problem) -> int:
-    decisions = 16 * MAX_DECISION_ENTRIES if policy is None else 0
-    return int(64 * n_placements(problem.bandit, problem.n_arms) ** 2 + decisions)
+    choices = 16 * MAX_DECISION_ENTRIES if policy is None else 0
+    return int(64 * n_placements(problem.bandit, problem.n_arms) ** 2 + choices)
 
 
 def _check(policy: Policy | None, problem: Problem) -> None:
-    bandit, n_arms, optimal = problem.bandit, problem.n_arms, policy is None
+    check_size(problem, optimal=policy is None)
+    if policy is not None:
+        order_of(policy, problem.relaxation, "the exact engine")
+
+
+def check_size(problem: Problem, optimal: bool) -> None:
+    bandit, n_arms = problem.bandit, problem.n_arms
     size = n_placements(bandit, n_arms)
     other = "Use a smaller N" if optimal else "Use the engine 'counts'"
     if size > MAX_PLACEMENTS:
@@ -72,8 +85,6 @@ def _check(policy: Policy | None, problem: Problem) -> None:
             f"probabilities, and its limit is {MAX_DECISION_ENTRIES:,}. {other}, or another "
             f"policy on the engine 'counts'"
         )
-    if policy is not None:
-        order_of(policy, problem.relaxation, "the exact engine")
 
 
 def _averages(policy: Policy | None, problem: Problem, start: str) -> Averages:
@@ -84,10 +95,10 @@ def _averages(policy: Policy | None, problem: Problem, start: str) -> Averages:
 
 def priority_averages(problem: Problem, order: Order, start: str = "stationary") -> Averages:
     """A priority policy's averages. `start` matters only if the chain is reducible."""
-    populations, placements = _space(problem)
+    populations, placements = space(problem)
     rows, values = [], []
     for counts in placements:
-        actives, weights = _tie_splits(order, counts, problem.n_active)
+        actives, weights = tie_splits(order, counts, problem.n_active)
         rows.append(populations.next_law(counts, actives, weights))
         values.append(weights @ _values(problem, counts, actives))
     return _long_run(problem, populations, np.array(rows), np.array(values), start)
@@ -95,14 +106,9 @@ def priority_averages(problem: Problem, order: Order, start: str = "stationary")
 
 def optimal_averages(problem: Problem, start: str = "stationary") -> Averages:
     """The same for the best policy under the hard budget, by multichain policy iteration."""
-    populations, placements = _space(problem)
-    totals = range(0 if problem.bandit.at_most else problem.n_active, problem.n_active + 1)
-    options = [np.vstack([splits(total, counts) for total in totals]) for counts in placements]
-    pairs = list(zip(placements, options, strict=True))
-    one = np.ones(1)
-    rows = np.array([populations.next_law(c, a[None], one) for c, own in pairs for a in own])
-    values = np.vstack([_values(problem, counts, own) for counts, own in pairs])
-    owner = np.repeat(np.arange(len(options)), [len(own) for own in options])
+    populations, placements = space(problem)
+    owner, active, rows = decisions(problem, populations, placements)
+    values = _values(problem, placements[owner], active)
     firsts, loss = np.unique(owner, return_index=True)[1], values[:, 1]
     chosen = np.lexsort([loss, owner])[firsts]
     for _ in range(1000):
@@ -118,7 +124,25 @@ def optimal_averages(problem: Problem, start: str = "stationary") -> Averages:
     raise LipjaxError("policy iteration for 'optimal' did not settle")
 
 
-def _space(problem: Problem) -> tuple[Populations, np.ndarray]:
+class Decisions(NamedTuple):
+    """Every way to spend the budget in every placement."""
+
+    owner: np.ndarray  # [decision]: its placement, in rising order
+    active: np.ndarray  # [decision, flat state]
+    chain: np.ndarray  # [decision, next placement]
+
+
+def decisions(problem: Problem, populations: Populations, placements: np.ndarray) -> Decisions:
+    totals = range(0 if problem.bandit.at_most else problem.n_active, problem.n_active + 1)
+    options = [np.vstack([splits(total, counts) for total in totals]) for counts in placements]
+    owner = np.repeat(np.arange(len(options)), [len(own) for own in options])
+    active, one = np.vstack(options), np.ones(1)
+    pairs = zip(placements[owner], active, strict=True)
+    chain = np.array([populations.next_law(counts, own[None], one) for counts, own in pairs])
+    return Decisions(owner, active, chain)
+
+
+def space(problem: Problem) -> tuple[Populations, np.ndarray]:
     populations = Populations(problem.bandit)
     return populations, populations.placements(tuple(problem.bandit.type_counts(problem.n_arms)))
 
@@ -128,7 +152,7 @@ def _values(problem: Problem, counts: np.ndarray, actives: np.ndarray) -> np.nda
     return losses.reward_and_loss(problem, visits)
 
 
-def _tie_splits(order: Order, counts: np.ndarray, n_active: int) -> tuple[np.ndarray, np.ndarray]:
+def tie_splits(order: Order, counts: np.ndarray, n_active: int) -> tuple[np.ndarray, np.ndarray]:
     """The active counts that a uniform tie-break can give, and their hypergeometric weights."""
     running = np.bincount(order.levels, counts)[: order.n_eligible].cumsum()
     level = np.count_nonzero(running <= n_active)

@@ -14,10 +14,10 @@ from lipjax.checks.labelled import labelled
 from lipjax.checks.layouts import Arranged, arrange
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats import files, headers, limits, matlab
-from lipjax.formats.contents import Contents
+from lipjax.formats.contents import Contents, started
 
 _MATRICES = ("P0", "P1", "R0", "R1", "P", "R")
-_NUMERIC = (*_MATRICES, "budget", "shares", "at_most")
+_NUMERIC = (*_MATRICES, "budget", "shares", "at_most", "horizon", "discount", "initial")
 _LABELS = ("names", "states", "n_states")
 _SAVED_ORDER = "arm,state,next:arm,state"
 
@@ -39,10 +39,12 @@ def read(path: Path, order: str | None) -> Contents:
         warn(f"{path}: {note}")
     budget, at_most = _scalar(arrays, "budget"), _scalar(arrays, "at_most")
     return Contents(
-        _arms(arranged, arrays),
+        _with_initial(_arms(arranged, arrays), arrays.get("initial")),
         budget,
         shares=arrays["shares"].ravel() if "shares" in arrays else None,
         at_most=None if at_most is None else bool(at_most),
+        horizon=_scalar(arrays, "horizon"),
+        discount=_scalar(arrays, "discount"),
     )
 
 
@@ -135,6 +137,18 @@ def _arms(arranged: Arranged, arrays: dict[str, np.ndarray]) -> list[Arm]:
     ]
 
 
+def _with_initial(arms: list[Arm], given: np.ndarray | None) -> list[Arm]:
+    """`given` is [state] for all types, or [type, state] with a row of NaN for one without."""
+    if given is None:
+        return arms
+    shape = len(arms), max(arm.n_states for arm in arms)
+    if given.size == shape[1] and given.squeeze().ndim < 2:  # MATLAB has no vectors
+        given = np.broadcast_to(given.ravel(), shape)
+    if given.shape != shape:
+        raise LipjaxError(f"initial has shape {given.shape}, not {shape[1:]} or {shape}")
+    return started(arms, [law[: arm.n_states] for arm, law in zip(arms, given, strict=True)])
+
+
 def encode(bandit: Bandit) -> bytes:
     """A compressed .npz."""
     sizes = np.diff(bandit.offsets)
@@ -145,6 +159,11 @@ def encode(bandit: Bandit) -> bytes:
     for block in bandit.blocks:
         own = block.rewards.shape[1]
         p[block.types, :own, :, :own], r[block.types, :own] = block.transitions, block.rewards
+    optional: dict[str, np.ndarray] = {k: np.array(x) for k, x in bandit.criterion.given.items()}
+    if any(arm.initial is not None for arm in bandit.arms):
+        optional["initial"] = np.zeros((count, size))
+        for law, arm in zip(optional["initial"], bandit.arms, strict=True):
+            law[: arm.n_states] = np.nan if arm.initial is None else arm.initial
     file = io.BytesIO()
     np.savez_compressed(
         file,
@@ -158,5 +177,6 @@ def encode(bandit: Bandit) -> bytes:
         at_most=bandit.at_most,
         shares=bandit.shares,
         states=[arm.states + ("",) * (size - arm.n_states) for arm in bandit.arms],
+        **optional,  # type: ignore[arg-type]
     )
     return file.getvalue()

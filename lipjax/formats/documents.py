@@ -11,16 +11,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lipjax.bandit import Arm, Bandit
+from lipjax.bandit import Arm, Bandit, Criterion
 from lipjax.errors import LipjaxError, listing, unknown, within
 from lipjax.formats import cells, files, headers, limits
 from lipjax.formats.contents import Contents
 
 Json: TypeAlias = Any  # whatever a user's document holds, until it is checked
 
-_TOP = ("arms", "budget", "at_most", "name", "source")
+_TOP = ("arms", "budget", "at_most", "horizon", "discount", "name", "source")
 _MATRICES = ("P0", "P1", "R0", "R1")
-_ARM = (*_MATRICES, "name", "share", "states", "features", "capped", "source")
+_ARM = (*_MATRICES, "name", "share", "states", "features", "capped", "initial", "source")
 _SLIP = 0.75  # difflib's likeness, from 0 to 1, at which a key is taken for a misspelling
 _NOT_STRUCTURE = re.compile(r'"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|[^\[\]{}"\'#]++|["\']')
 
@@ -71,7 +71,9 @@ def read(path: Path, encoding: str | None) -> Contents:
             raise LipjaxError(f"{listing(lacking, 8)} {verb} no share, but other arms have")
         shares = _numeric([entry["share"] for entry in entries], "share")
     arms = _all_alike(entries) or [_arm(k, entry, len(entries)) for k, entry in enumerate(entries)]
-    return Contents(arms, budget, shares, document.get("at_most"), document.get("name"))
+    criterion = {key: _numeric(document.get(key), key) for key in Criterion._fields}
+    found = Contents(arms, budget, shares, document.get("at_most"), document.get("name"))
+    return found._replace(**criterion)
 
 
 def _fields(entry: Json, known: Collection[str], required: Collection[str]) -> dict[str, Json]:
@@ -102,6 +104,8 @@ def _arm(k: int, entry: dict[str, Json], count: int) -> Arm:
     if not isinstance(entry.get("states", []), list):
         raise LipjaxError(f"arm {name!r}: 'states' must be a list of labels")
     details = {key: entry[key] for key in ("states", "features", "capped") if key in entry}
+    if "initial" in entry:
+        details["initial"] = _numeric(entry["initial"], f"arm {name!r}: initial")
     matrices = (_numeric(entry[key], f"arm {name!r}: {key}") for key in _MATRICES)
     return Arm.from_matrices(*matrices, name=name, **details)
 
@@ -110,7 +114,7 @@ def _all_alike(entries: list[dict[str, Json]]) -> list[Arm] | None:
     """A cohort of plain arms with the same states, checked in one batch. Otherwise None."""
     states = entries[0].get("states")
     if not isinstance(states, list | None) or any(
-        e.get("states") != states or "features" in e or "capped" in e for e in entries
+        e.get("states") != states or e.keys() & {"features", "capped", "initial"} for e in entries
     ):
         return None
     try:
@@ -134,6 +138,9 @@ def encode(bandit: Bandit) -> bytes:
             entry["features"] = arm.features.tolist()
         if arm.capped:
             entry["capped"] = True
+        if arm.initial is not None:
+            entry["initial"] = arm.initial.tolist()
         arms.append(json.dumps(entry))
-    head = json.dumps({"name": bandit.name, "budget": bandit.budget, "at_most": bandit.at_most})
+    rule = {"name": bandit.name, "budget": bandit.budget, "at_most": bandit.at_most}
+    head = json.dumps(rule | bandit.criterion.given)
     return (head[:-1] + ', "arms": [\n ' + ",\n ".join(arms) + "\n]}\n").encode()

@@ -27,16 +27,22 @@ def load(
     at_most: bool | None = None,
     order: str | None = None,
     encoding: str | None = None,
+    horizon: int | None = None,
+    discount: float | None = None,
     **parameters: object,
 ) -> Bandit:
     """A built-in model by name, with its `parameters`, or a model from a file or a DataFrame.
 
-    `budget` and `at_most` override the model's own. `order` names the axes of a file's arrays where
-    their shapes cannot, and `encoding` names a text file's code page.
+    `budget`, `at_most`, `horizon` and `discount` override the model's own. `order` names the axes
+    of a file's arrays where their shapes cannot, and `encoding` names a text file's code page.
     """
     if isinstance(source, str) and source in BUILT_IN:
-        given = {k: v for k, v in {"budget": budget, "at_most": at_most}.items() if v is not None}
-        own = {} if budget is None else {"budget": budget}
+        settings = {"budget": budget, "at_most": at_most, "horizon": horizon, "discount": discount}
+        given = {key: value for key, value in settings.items() if value is not None}
+        # A model's states may depend on these, so its function gets those that it takes.
+        own = {
+            key: given[key] for key in given.keys() & inspect.signature(BUILT_IN[source]).parameters
+        }
         return call_with(BUILT_IN[source], source, parameters | own).replace(**given)
     if isinstance(source, pd.DataFrame):
         place, name = "the DataFrame", "bandit"
@@ -63,6 +69,8 @@ def load(
             shares=found.shares,
             at_most=False if at_most is None else at_most,
             name=name if found.name is None else found.name,
+            horizon=found.horizon if horizon is None else horizon,  # type: ignore[arg-type]
+            discount=found.discount if discount is None else discount,
         )
 
 

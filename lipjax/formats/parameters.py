@@ -7,7 +7,8 @@ from lipjax.errors import LipjaxError
 from lipjax.formats import cells
 
 # Arguments of `load` and `schedule`, which a parameter of the same name would collide with.
-_OWN_FLAG = ("budget", "at_most", "order", "encoding", "active", "policy", "seed")
+_OWN_FLAG: tuple[str, ...] = ("budget", "at_most", "order", "encoding", "active", "policy", "seed")
+_OWN_FLAG += ("horizon", "discount")
 _ARGUMENTS = ("source", "model", "states")
 
 

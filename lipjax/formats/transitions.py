@@ -13,11 +13,12 @@ from lipjax.checks import ACTIONS, RowError
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats import cells, limits, spellings, tables
 from lipjax.formats.columns import Column, Table
-from lipjax.formats.contents import Contents
+from lipjax.formats.contents import Contents, started
 
 _REQUIRED = ("state", "action", "next_state", "reward")
-_OPTIONAL = ("type", "probability", "count", "share", "budget", "at_most")
-_NUMERIC = ("probability", "count", "reward", "share", "budget")
+_OVER_TIME = ("horizon", "discount", "initial")
+_OPTIONAL = ("type", "probability", "count", "share", "budget", "at_most", *_OVER_TIME)
+_NUMERIC = ("probability", "count", "reward", "share", "budget", *_OVER_TIME)
 _ACTIONS = {
     **dict.fromkeys(["passive", "0", "0.0", "0,0", "false"], 0),
     **dict.fromkeys(["active", "1", "1.0", "1,0", "true"], 1),
@@ -69,11 +70,17 @@ def read(source: Path | pd.DataFrame, encoding: str | None) -> Contents:
             raise table.fail_all(bad, problem)
     one_type = Column(np.zeros(len(weight), int), ["arm"])
     types = table.labels("type") if "type" in table.columns else one_type
-    found = Contents(_arms(table, _entries(table, types), weight, reward, kind == "count"))
+    entries = _entries(table, types)
+    found = Contents(_arms(table, entries, weight, reward, kind == "count"))
+    if "initial" in values:
+        found = found._replace(
+            arms=started(found.arms, _initial(table, entries, values["initial"]))
+        )
     if "share" in values:
         found = found._replace(shares=_one_each(table, types, values["share"], "share"))
-    if "budget" in values:
-        found = found._replace(budget=_one_each(table, one_type, values["budget"], "budget")[0])
+    for name in "budget", "horizon", "discount":
+        if name in values:
+            found = found._replace(**{name: _one_each(table, one_type, values[name], name).item()})
     if "at_most" in table.columns:
         words = _translated(table, "at_most", {"true": 1, "false": 0, "": np.nan}, "true or false")
         found = found._replace(at_most=bool(_one_each(table, one_type, words, "at_most")[0]))
@@ -86,6 +93,17 @@ def _translated(table: Table, name: str, words: Mapping[str, float], choices: st
         if text.lower() not in words:
             raise table.fail_all(column.codes == code, f"{name} is {text!r}, not {choices}")
     return np.array([words[text.lower()] for text in column.texts])[column.codes]
+
+
+def _initial(table: Table, entries: _Entries, values: np.ndarray) -> list[np.ndarray]:
+    """[type][state]: the probability of starting in a row's `state`, which is 0 if all its cells
+    are empty. A type with only empty cells gets NaN."""
+    type_of = np.repeat(np.arange(len(entries.sizes)), entries.sizes)
+    is_given = np.bincount(entries.flat, ~np.isnan(values)) > 0
+    states = Column(entries.flat, entries.labels.tolist())
+    law = _one_each(table, states, np.where(is_given[entries.flat], values, 0), "initial chance")
+    law[np.bincount(type_of, is_given)[type_of] == 0] = np.nan
+    return np.split(law, entries.sizes.cumsum()[:-1])
 
 
 def _one_each(table: Table, groups: Column, values: np.ndarray, name: str) -> np.ndarray:
@@ -223,13 +241,18 @@ def _by_labels(
 
 def encode(bandit: Bandit) -> bytes:
     lines = []
-    rule = bandit.budget, str(bandit.at_most).lower()
+    rule = bandit.budget, str(bandit.at_most).lower(), *bandit.criterion.given.values()
+    has_initial = any(arm.initial is not None for arm in bandit.arms)
     for arm, share in zip(bandit.arms, bandit.shares.tolist(), strict=True):
         for label in arm.name, *arm.states:
             if not label or label != cells.canonical(label.strip()) or label in cells.ERROR_VALUES:
                 raise LipjaxError(f"a table cannot keep the label {label!r} as it is. Use JSON")
         for x, u, y in np.argwhere(arm.transitions).tolist():
             numbers = float(arm.transitions[x, u, y]), float(arm.rewards[x, u]), share
-            lines.append((arm.name, arm.states[x], u, arm.states[y], *numbers, *rule))
+            line = [arm.name, arm.states[x], u, arm.states[y], *numbers, *rule]
+            if has_initial:
+                line.append("" if arm.initial is None else float(arm.initial[x]))
+            lines.append(line)
     header = "type state action next_state probability reward share budget at_most"
-    return cells.to_csv(header.split(), lines)
+    optional = [*bandit.criterion.given, "initial"] if has_initial else bandit.criterion.given
+    return cells.to_csv([*header.split(), *optional], lines)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lipjax.bandit import require_long_run
 from lipjax.policies import relaxed
 from lipjax.policies.interface import Memory, Policy, Problem
 from lipjax.sampling import philox, select
@@ -21,6 +22,7 @@ class Params(NamedTuple):
 
 
 def prepare(problem: Problem) -> Params:
+    require_long_run(problem.bandit, "the policy 'id'")
     at_most = jnp.asarray(problem.bandit.at_most)
     return Params(relaxed.chances(problem.relaxation), jnp.int32(problem.n_active), at_most)
 

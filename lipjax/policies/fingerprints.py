@@ -17,7 +17,7 @@ from lipjax.policies.interface import Params, Policy, Problem
 
 def of(policy: Policy, problem: Problem) -> str:
     """A hash of its code and of what it prepares."""
-    if named.BUILT_IN.get(policy.name) is policy:
+    if policy in named.FORMS:
         return policy.name
     with jax.enable_x64():
         return _digest(of_code(policy, problem), jax.tree.leaves(policy.prepare(problem)))
@@ -28,11 +28,14 @@ def of_code(policy: Policy, problem: Problem) -> str:
 
     It is empty for lipjax's own functions, which only a new version changes.
     """
-    if any(policy.traceable() == own.traceable() for own in named.BUILT_IN.values()):
+    if any(policy.traceable() == own.traceable() for own in named.FORMS):
         return ""
 
-    def everything(params: Params, key: Array, states: Array, counts: Array) -> object:
-        memory, active = policy.step(params, key, policy.init(params, key, states), states)
+    def everything(params: Params, key: Array, states: Array, counts: Array, time: Array) -> object:
+        memory = policy.init(params, key, states)
+        if policy.at_step is not None:
+            params = policy.at_step(params, time)
+        memory, active = policy.step(params, key, memory, states)
         if jnp.shape(active) != states.shape:
             raise LipjaxError(f"policy {policy.name!r}: step must give one action for each arm")
         by_counts = policy.allocate and policy.allocate(params, key, counts)
@@ -44,7 +47,7 @@ def of_code(policy: Policy, problem: Problem) -> str:
         states = jax.ShapeDtypeStruct((min(problem.n_arms, 2**31 - 1),), jnp.int32)
         counts = jax.ShapeDtypeStruct((problem.bandit.n_states,), jnp.int64)
         traced = jax.make_jaxpr(everything)(
-            policy.prepare(problem), jax.random.key(0), states, counts
+            policy.prepare(problem), jax.random.key(0), states, counts, jnp.int64(0)
         )
         return _digest(re.sub(r"0x[0-9a-f]+", "", str(traced)), list(_constants(traced)))
 

@@ -14,6 +14,7 @@ from jax import Array
 from scipy import sparse
 
 from lipjax import rows
+from lipjax.bandit import require_long_run
 from lipjax.policies import by_id, relaxed
 from lipjax.policies.interface import Policy, Problem
 from lipjax.sampling import moves, philox, select
@@ -32,7 +33,7 @@ class Twins(NamedTuple):
 
 
 def prepare(problem: Problem) -> Params:
-    bandit, size = problem.bandit, problem.bandit.n_states
+    bandit, size = require_long_run(problem.bandit, "the policy 'ftva'"), problem.bandit.n_states
     absent = bandit.shares[bandit.type_of] == 0
     law = problem.relaxation.flat_occupation.sum(axis=1) + absent
     law /= np.bincount(bandit.type_of, law)[bandit.type_of]

@@ -50,6 +50,13 @@ class _Parts(NamedTuple):
     allocate: Callable[[Params, Array, Array], Array] | None = None
     order: Rule | None = None
     step_cost: float = 0.0
+    at_step: Callable[[Params, Array], Params] | None = None
+    over_time: "Policy | None" = None
+    deterministic: bool = False
+    stacked: bool = False
+
+
+_UNDECLARED = {"order": None, "over_time": None, "deterministic": False, "stacked": False}
 
 
 class Policy(_Parts):
@@ -62,25 +69,28 @@ class Policy(_Parts):
         step(params, key, memory, states) -> memory, active
         observe(params, key, memory, states, active, next_states) -> memory
         allocate(params, key, counts) -> active counts        both int64 [flat state]
+        at_step(params, time) -> params                       what the three above get at that step
 
     A policy that depends only on how many arms are in each state can give `allocate`, the same
     rule on those counts. It then runs at any N.
 
-    `order` and `step_cost` are for lipjax's own policies. The first declares a priority policy,
-    which `priority` builds: engines may then follow that order and never call `step`. The second
-    is about how many nanoseconds a step takes for each flat state, beyond the usual.
+    The other fields are for lipjax's own policies. `order` declares a priority policy, which
+    `priority` builds: engines may then follow that order and never call `step`. `step_cost` is
+    about how many nanoseconds a step takes for each flat state, beyond the usual. `over_time` is
+    the form that it takes under a horizon or a discount. `allocate` is `deterministic` if it ignores
+    its key, and `stacked` if it also takes int32 counts, with a trailing axis of replicates.
     """
 
     __slots__ = ()
 
     def _replace(self, **changes: Any) -> "Policy":  # type: ignore[override]
-        """With another function, the policy no longer declares the old one's order."""
+        """With another function, the policy no longer declares what held for the old one."""
         if changes.keys() - {"name", "step_cost"}:
-            changes.setdefault("order", None)
+            changes = _UNDECLARED | changes
         return super()._replace(**changes)
 
     def traceable(self) -> "Policy":
         """Without its name and what runs on the host, so that policies which differ only in their
         data compare equal and share a compilation."""
         order = None if self.order is None else _on_the_host
-        return self._replace(name="", prepare=_on_the_host, order=order)
+        return super()._replace(name="", prepare=_on_the_host, order=order, over_time=None)

@@ -1,9 +1,10 @@
 """Policies by name."""
 
+from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, unknown
 from lipjax.policies import by_id, ftva, ranking
 from lipjax.policies.interface import Policy
-from lipjax.policies.planning import lp_update
+from lipjax.policies.planning import planning
 from lipjax.solve.orders import RULES
 
 BUILT_IN = {
@@ -12,9 +13,10 @@ BUILT_IN = {
         *(ranking.ranked(name, rule) for name, rule in RULES.items()),
         ftva.policy,
         by_id.policy,
-        lp_update(),
+        planning(None),
     )
 }
+FORMS = (*BUILT_IN.values(), *(own.over_time for own in BUILT_IN.values() if own.over_time))
 OPTIMAL = "optimal"  # found by the exact engine, so it is a name but no `Policy`
 
 
@@ -32,3 +34,10 @@ def get(policy: str | Policy) -> Policy:
     if policy not in BUILT_IN:
         raise unknown("policy", policy, [*BUILT_IN, OPTIMAL])
     return BUILT_IN[policy]
+
+
+def for_criterion(policy: Policy, bandit: Bandit) -> Policy:
+    """The form that the policy takes under the bandit's criterion."""
+    if bandit.criterion.long_run or policy.over_time is None:
+        return policy
+    return policy.over_time._replace(name=policy.name)

@@ -7,11 +7,15 @@ which is the same as maximising the reward with the relaxation's bias as termina
 pays for ending away from μ*. Without that, a short plan does not see an unstable μ* slip away, and
 the gap levels off.
 
+Under a horizon or a discount each step has its own losses, and the relaxed plan stands for μ*. By
+default the plan then runs to the end of a finite horizon (Gast, Gaujal and Yan, arXiv:2106.10067).
+
 This is the one policy that leaves the device: HiGHS solves the plan on the host.
 """
 
 import hashlib
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -20,28 +24,30 @@ import numpy as np
 from jax import Array
 
 from lipjax import rows
+from lipjax.bandit import require_long_run
 from lipjax.errors import LipjaxError, whole
-from lipjax.policies.interface import Memory, Policy, Problem
-from lipjax.policies.programme import Planner
-from lipjax.sampling import philox, select
+from lipjax.policies import counted
+from lipjax.policies.interface import Policy, Problem
+from lipjax.policies.programme import KEPT_STEPS, Planner
 
 HORIZON = 10
 MAX_VARIABLES = 200_000
 
 
 class Params(NamedTuple):
-    plan: Array  # uint32: names the host's `Planner`, so that the kernels hold no model
+    plan: Array  # uint32: names the host's `Planner`, then the step. So the kernels hold no model
     states: Array  # [flat state], for its length
 
 
-_planners: dict[bytes, Planner] = {}
+_planners: dict[bytes, Callable[[int], Planner]] = {}  # by step
 
 
 def _on_host(plan: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Counts travel as pairs of uint32: a callback's thread may not have 64-bit types enabled."""
-    planner = _planners[np.asarray(plan).reshape(-1, 4)[0].tobytes()]
+    own = np.asarray(plan).reshape(-1, plan.shape[-1])[0]
+    planner = _planners[own[:-1].tobytes()](int(own[-1]))
     each = np.asarray(counts).reshape(-1, 2 * planner.size)
-    active = np.array([planner.allocate(own.tobytes()) for own in each])
+    active = np.array([planner.allocate(row.tobytes()) for row in each])
     return active.view(np.uint32).reshape(counts.shape)
 
 
@@ -52,16 +58,27 @@ def allocate(params: Params, key: Array, counts: Array) -> Array:
     return jax.lax.bitcast_convert_type(active, jnp.int64)
 
 
-def step(params: Params, key: Array, memory: Memory, states: Array) -> tuple[Memory, Array]:
-    counts = select.histogram(states, len(params.states)).astype(jnp.int64)
-    # A sort is fine here: the linear programme costs far more, and sweeps use `allocate`.
-    order = jnp.lexsort([philox.words(philox.as_stream(key), len(states)), states])
-    last = (counts.cumsum() - counts + allocate(params, key, counts))[states[order]]
-    return memory, jnp.zeros(len(states), bool).at[order].set(jnp.arange(len(states)) < last)
+def _n_states(params: Params) -> int:
+    return len(params.states)
 
 
-def _prepare(horizon: int, problem: Problem) -> Params:
-    size = problem.bandit.n_states
+step = partial(counted.step, allocate, _n_states)
+
+
+def _at_step(params: Params, time: Array) -> Params:
+    return params._replace(plan=params.plan.at[-1].set(time.astype(jnp.uint32)))
+
+
+def _prepare_for_the_long_run(horizon: int, problem: Problem) -> Params:
+    require_long_run(problem.bandit, "lp-update without the step's number")
+    return _prepare(horizon, problem)
+
+
+def _prepare(horizon: int | None, problem: Problem) -> Params:
+    size, criterion = problem.bandit.n_states, problem.bandit.criterion
+    horizon = horizon or criterion.horizon or HORIZON
+    if not criterion.long_run:
+        horizon = min(horizon, criterion.n_steps)
     if (variables := rows.count(size) * horizon) > MAX_VARIABLES:
         raise LipjaxError(
             f"lp-update would solve for {variables:,} variables at every step, and "
@@ -71,13 +88,19 @@ def _prepare(horizon: int, problem: Problem) -> Params:
     plan = hashlib.sha256(text.encode()).digest()[:16]
     if plan not in _planners:
         for older in _planners.values():
-            older.allocate.cache_clear()
-        _planners[plan] = Planner(problem, horizon)
-    return Params(jnp.asarray(np.frombuffer(plan, np.uint32)), jnp.zeros(size, bool))
+            older.cache_clear()  # type: ignore[attr-defined]
+        _planners[plan] = lru_cache(KEPT_STEPS)(partial(Planner, problem, horizon))
+    return Params(jnp.asarray(np.frombuffer(plan + bytes(4), np.uint32)), jnp.zeros(size, bool))
+
+
+def planning(steps: int | None, name: str = "lp-update") -> Policy:
+    """With no number of `steps`, a plan runs to the bandit's horizon, or else for `HORIZON`."""
+    shared = Policy(name, partial(_prepare, steps), step, allocate=allocate, step_cost=15_000)
+    over_time = shared._replace(at_step=_at_step, deterministic=True)
+    prepare = partial(_prepare_for_the_long_run, steps or HORIZON)
+    return shared._replace(prepare=prepare, over_time=over_time)
 
 
 def lp_update(horizon: int = HORIZON, name: str = "lp-update") -> Policy:
     """LP-update with a plan of `horizon` steps."""
-    horizon = whole("the horizon", horizon, 1, 10_000)
-
-    return Policy(name, partial(_prepare, horizon), step, allocate=allocate, step_cost=15_000)
+    return planning(whole("the horizon", horizon, 1, 10_000), name)

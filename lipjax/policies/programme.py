@@ -14,6 +14,7 @@ from scipy import sparse
 from lipjax import rows
 from lipjax.errors import LipjaxError
 from lipjax.policies.interface import Problem
+from lipjax.solve.relaxation import staged
 
 if TYPE_CHECKING:
     import highspy
@@ -22,6 +23,7 @@ _PULL = 0.5  # the price of mass that ends away from μ*, against the largest lo
 _USUAL = 0.003  # arms that a state holds on average under μ*, for it to count as usually occupied
 _NOISE = 0.5  # of a count's standard deviation, in the population that gives the first basis
 _REMEMBERED = 2_000_000  # entries of all the plans that are kept
+KEPT_STEPS = 128  # of an episode, whose planners are kept
 _OPTIONS: dict[str, bool | int | float | str] = {
     "output_flag": False,
     "presolve": "off",
@@ -30,6 +32,32 @@ _OPTIONS: dict[str, bool | int | float | str] = {
     "simplex_scale_strategy": 0,
     "dual_simplex_cost_perturbation_multiplier": 0.0,
 }
+
+
+class _Outlook(NamedTuple):
+    """What the relaxation says of the steps that a plan covers."""
+
+    mass: np.ndarray  # [flat state]: the shares of arms now
+    cost: np.ndarray  # [step, row]: the weighted losses
+    target: np.ndarray | None  # [flat state]: the shares after them, unless the episode ends there
+
+    @classmethod
+    def of(cls, problem: Problem, horizon: int, time: int) -> "_Outlook":
+        relaxation, criterion = problem.relaxation, problem.bandit.criterion
+        if criterion.long_run:
+            mass = target = relaxation.flat_occupation.sum(axis=1)
+            index = np.tile(relaxation.flat_index, (horizon, 1))
+            subsidies = np.full(horizon, relaxation.subsidy)
+        else:
+            own, end = staged(relaxation), time + horizon
+            mass = own.plan[time].sum(axis=1)
+            target = own.plan[end].sum(axis=1) if end < len(own.plan) else None
+            index, subsidies = own.step_index[time:end], own.subsidies[time:end]
+        loss = np.maximum(index[..., None] * [1, -1], 0)
+        if problem.bandit.at_most:
+            loss[..., 1] -= subsidies[:, None]
+        cost = loss.reshape(len(index), -1) * criterion.factor ** np.arange(len(index))[:, None]
+        return cls(mass, cost / (np.abs(cost).max() or 1), target)
 
 
 class _Programme(NamedTuple):
@@ -43,9 +71,9 @@ class _Programme(NamedTuple):
     cost: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, horizon: int, occupied: np.ndarray) -> "_Programme":
+    def of(cls, problem: Problem, outlook: _Outlook, occupied: np.ndarray) -> "_Programme":
         """At each step, only the states that can be reached from the `occupied` ones."""
-        bandit, relaxation, size = problem.bandit, problem.relaxation, problem.bandit.n_states
+        bandit, size, horizon = problem.bandit, problem.bandit.n_states, len(outlook.cost)
         steps, earlier = sparse.eye_array(horizon), sparse.eye_array(horizon, k=-1)
         present = sparse.kron(sparse.eye_array(size), np.ones((1, rows.N_ACTIONS)))
         flow = sparse.kron(steps, present) - sparse.kron(earlier, bandit.kernel.T)
@@ -55,11 +83,9 @@ class _Programme(NamedTuple):
         parts = [[flow, None], [spent, None], [ending, -sparse.eye_array(size)]]
         balanced, budget = np.zeros(horizon * size), np.full(horizon, bandit.budget)
         lower = [balanced, 0 * budget if bandit.at_most else budget, np.full(size, -np.inf)]
-        upper = [balanced, budget, relaxation.flat_occupation.sum(axis=1)]
-        loss = np.maximum(np.outer(relaxation.flat_index, [1, -1]), 0)
-        if bandit.at_most:
-            loss[:, 1] -= relaxation.subsidy
-        cost = np.tile(loss.ravel() / (np.abs(loss).max() or 1), horizon)
+        target = np.full(size, np.inf) if outlook.target is None else outlook.target
+        upper = [balanced, budget, target]
+        pull = _PULL * bandit.criterion.factor**horizon
 
         reached = [occupied]
         for _ in range(horizon):
@@ -72,7 +98,7 @@ class _Programme(NamedTuple):
             sparse.block_array(parts).tocsr()[kept][:, variables],
             np.concatenate(lower)[kept],
             np.concatenate(upper)[kept],
-            np.append(cost, np.full(size, _PULL))[variables],
+            np.append(outlook.cost, np.full(size, pull))[variables],
         )
 
     def solver(self) -> "highspy.Highs":
@@ -120,11 +146,12 @@ class _Started:
 
 
 class Planner:
-    """From counts to active counts, for one problem."""
+    """From counts to active counts, for one problem, and in an episode for the step `time`."""
 
-    def __init__(self, problem: Problem, horizon: int) -> None:
-        self.problem, self.horizon, self.size = problem, horizon, problem.bandit.n_states
-        mass = problem.relaxation.flat_occupation.sum(axis=1)
+    def __init__(self, problem: Problem, horizon: int, time: int = 0) -> None:
+        self.problem, self.size = problem, problem.bandit.n_states
+        self._outlook = _Outlook.of(problem, horizon, time)
+        mass = self._outlook.mass
         self._usual = mass >= min(_USUAL / problem.n_arms, mass.max())
         # The basis at μ* itself is degenerate, and many more pivots from a real population's.
         noise = np.random.default_rng(0).standard_normal(self.size) / np.sqrt(problem.n_arms)
@@ -132,13 +159,15 @@ class Planner:
         self._typical = typical / typical.sum()
         self._started: dict[bool, _Started] = {}
         self._lock = threading.Lock()
-        self.allocate = lru_cache(maxsize=_REMEMBERED // (self.size + 10))(self._allocate)
+        criterion = problem.bandit.criterion
+        sharing = 1 if criterion.long_run else min(criterion.n_steps, KEPT_STEPS)
+        self.allocate = lru_cache(_REMEMBERED // (self.size + 10) // sharing)(self._allocate)
 
     def _programme(self, usual: bool) -> _Started:
         with self._lock:
             if usual not in self._started:
                 occupied = self._usual if usual else np.ones(self.size, bool)
-                programme = _Programme.of(self.problem, self.horizon, occupied)
+                programme = _Programme.of(self.problem, self._outlook, occupied)
                 self._started[usual] = _Started(programme, self._typical)
             return self._started[usual]
 

@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from lipjax.bandit import require_long_run
 from lipjax.errors import LipjaxError
+from lipjax.policies import timetable
 from lipjax.policies.interface import Memory, Policy, Problem
 from lipjax.sampling import philox, select
 from lipjax.sampling.binomial import hypergeometric
@@ -60,6 +62,8 @@ class _Prepare:
     rule: Rule
 
     def __call__(self, problem: Problem) -> Ranking:
+        if self.rule is orders.lagrangian:
+            require_long_run(problem.bandit, "LIP as one fixed order")
         order = orders.remembered(self.rule, problem.relaxation)
         levels, n_eligible = jnp.asarray(order.levels, jnp.int32), jnp.int32(order.n_eligible)
         ties = Ties.of(order) if order.has_ties else None
@@ -99,7 +103,8 @@ def allocate(ranking: Ranking, key: Array, counts: Array) -> Array:
 
 
 def ranked(name: str, rule: Rule) -> Policy:
-    return Policy(name, _Prepare(rule), step, allocate=allocate, order=rule)
+    over_time = timetable.policy if rule is orders.lagrangian else None
+    return Policy(name, _Prepare(rule), step, allocate=allocate, order=rule, over_time=over_time)
 
 
 def declared(policy: Policy) -> Policy:

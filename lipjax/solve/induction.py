@@ -1,6 +1,6 @@
 """Passes through the steps of an episode: values backwards, and the shares of arms forwards.
 
-    Q_t(x,u) = r(x,u) + (1 − u)·λ_t + β·Σ_y p(y|x,u) max_v Q_{t+1}(y,v)
+Q_t(x,u) = r(x,u) + (1 − u)·λ_t + β·Σ_y p(y|x,u) max_v Q_{t+1}(y,v)
 """
 
 from typing import NamedTuple

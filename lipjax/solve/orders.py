@@ -5,6 +5,7 @@ states that are worth a slot are *eligible*.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -17,6 +18,7 @@ from lipjax.solve.scales import TIE, merge_ties, residues, tie_tolerance
 from lipjax.solve.whittle import whittle_index
 
 _WORTHLESS = 10 * TIE  # a slot worth less is not used, relative to the subsidy
+_WHOLE = 1e-6  # of an arm: what a planned number may lack of the whole number that it stands for
 
 
 class Order(NamedTuple):
@@ -65,15 +67,33 @@ def order_of(policy: MayHaveOrder, relaxation: Relaxation, purpose: str = "this"
     return remembered(policy.order, relaxation)
 
 
-def lagrangian(relaxation: Relaxation) -> Order:
+def worth_a_slot(index: np.ndarray, subsidy: np.ndarray | float) -> np.ndarray:
     """An unused slot forgoes λ* and acting forgoes −index, so a slot is worth index + λ*."""
-    index, subsidy = relaxation.flat_index, relaxation.subsidy
-    eligible = index + subsidy > _WORTHLESS * abs(subsidy)
-    return Order.of(index, eligible, relaxation.bandit.at_most)
+    return index + subsidy > _WORTHLESS * np.abs(subsidy)
 
 
-def whittle(relaxation: Relaxation) -> Order:
-    bandit = relaxation.bandit
+def quotas(shares: np.ndarray, n_arms: int) -> np.ndarray:
+    """⌊N·shares⌋, for shares that a solver has rounded."""
+    return np.floor(n_arms * shares + _WHOLE).astype(np.int64)
+
+
+def lagrangian(relaxation: Relaxation) -> Order:
+    """Under a horizon or a discount, this is the order of step 0."""
+    index = relaxation.flat_index
+    return Order.of(index, worth_a_slot(index, relaxation.subsidy), relaxation.bandit.at_most)
+
+
+@dataclass(frozen=True)
+class Direct:
+    """A rule that needs only the bandit, so that a schedule can do without the relaxation."""
+
+    of: Callable[[Bandit], Order]
+
+    def __call__(self, relaxation: Relaxation) -> Order:
+        return self.of(relaxation.bandit)
+
+
+def _whittle(bandit: Bandit) -> Order:
     results = whittle_index(bandit)
     failing = [k for k, result in enumerate(results) if result.index is None]
     if failing:
@@ -86,13 +106,13 @@ def whittle(relaxation: Relaxation) -> Order:
     return _by_computed_scores(bandit, np.concatenate(indices))
 
 
-def myopic(relaxation: Relaxation) -> Order:
-    return _by_computed_scores(relaxation.bandit, np.diff(relaxation.bandit.rewards)[:, 0])
+def _myopic(bandit: Bandit) -> Order:
+    return _by_computed_scores(bandit, np.diff(bandit.rewards)[:, 0])
 
 
-def indifferent(relaxation: Relaxation) -> Order:
-    scores = np.zeros(relaxation.bandit.n_states)
-    return Order.of(scores, scores == 0, relaxation.bandit.at_most)
+def _indifferent(bandit: Bandit) -> Order:
+    scores = np.zeros(bandit.n_states)
+    return Order.of(scores, scores == 0, bandit.at_most)
 
 
 def _by_computed_scores(bandit: Bandit, scores: np.ndarray) -> Order:
@@ -104,6 +124,7 @@ def _by_computed_scores(bandit: Bandit, scores: np.ndarray) -> Order:
     return Order.of(scores, scores > 0, bandit.at_most)
 
 
+whittle, myopic, indifferent = Direct(_whittle), Direct(_myopic), Direct(_indifferent)
 RULES: dict[str, Rule] = {
     "lip": lagrangian,
     "whittle": whittle,

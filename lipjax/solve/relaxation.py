@@ -4,8 +4,11 @@
 
     g + Q(x,u) = r(x,u) + (1 − u)·λ + Σ_y p(y|x,u) max_v Q(y,v)        index(x) = Q(x,1) − Q(x,0)
     bound = min over λ of  Σ_types share·g(λ) − (1 − α)·λ              (λ ≥ 0 for "at most")
+
+That is under average reward. `staged` has the same for a horizon or a discount.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -15,6 +18,7 @@ import numpy as np
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, warn
 from lipjax.solve import limits, memo
+from lipjax.solve import staged as by_step
 from lipjax.solve.dual import FLAT
 from lipjax.solve.indifference import indifference_note
 from lipjax.solve.scales import ACCURACY, TIE, merge_ties
@@ -23,11 +27,21 @@ from lipjax.solve.solution import solve
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["TIE", "Relaxation", "cap_note", "check_bandit", "merge_ties", "relax"]
+__all__ = [
+    "TIE",
+    "Relaxation",
+    "Staged",
+    "cap_note",
+    "check_bandit",
+    "merge_ties",
+    "relax",
+    "staged",
+]
 
 _LEAST_BUDGET = 10 * FLAT  # the least share of arms that are active, or passive
 _ON_THE_CAP = 1e-10  # the share of all arms on a cap that earns a warning
 _BYTES_A_STATE = 64  # of a solution
+_BYTES_A_PAIR = 24  # of step and state, likewise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +94,29 @@ class Relaxation:
         return f"<p>{self!r}</p>{self.to_dataframe().to_html(max_rows=20)}"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Staged(Relaxation):
+    """The same under a horizon or a discount, with one subsidy a step.
+
+    The subsidy, the index and Q are those of step 0, and Q is a weighted sum with weight 1 there.
+    The bound, `gain` and the occupation are weighted means over the steps.
+    """
+
+    weights: np.ndarray  # [step], summing to 1
+    subsidies: np.ndarray  # [step]
+    step_index: np.ndarray  # [step, flat state]
+    plan: np.ndarray  # [step, flat state, action]: shares of all arms
+    degenerate_steps: np.ndarray  # where the budget ends exactly between two states
+
+    def __repr__(self) -> str:
+        return f"Relaxation(bound={self.bound:.10g}, {self.bandit.criterion})"
+
+
+def staged(relaxation: Relaxation) -> Staged:
+    assert isinstance(relaxation, Staged), "the long run has no steps"
+    return relaxation
+
+
 def check_bandit(bandit: Bandit) -> Bandit:
     if not isinstance(bandit, Bandit):
         raise LipjaxError(f"expected a Bandit, not {type(bandit).__name__}: see Bandit and load")
@@ -91,12 +128,15 @@ def relax(bandit: Bandit) -> Relaxation:
 
     Chains may be periodic, reducible or rested, as long as the best long-run reward is the same
     from every state. Otherwise there is no one bound, and the error names the closed classes.
+    Under a horizon or a discount any chain will do, and the result is `Staged`.
     """
     check_bandit(bandit)
     if not min(bandit.budget, 1 - bandit.budget) >= _LEAST_BUDGET:
         raise LipjaxError(f"the budget {bandit.budget!r} is too close to 0 or 1 to solve for")
     numbers = memo.arms_fingerprint(bandit), memo.fingerprint(bandit.shares)
     key = "relaxation", numbers, bandit.budget, bandit.at_most
+    if not bandit.criterion.long_run:
+        return _relax_by_step(bandit, key)
     solution = memo.recall(key, lambda: solve(bandit), _BYTES_A_STATE * bandit.n_states)
     error = solution.error.max()
     if error > ACCURACY:
@@ -115,6 +155,38 @@ def relax(bandit: Bandit) -> Relaxation:
         flat_index=solution.flat_index.view(),
         flat_q_values=solution.q_values.view(),
         flat_occupation=solution.occupation.view(),
+    )
+
+
+def _relax_by_step(bandit: Bandit, key: Hashable) -> Staged:
+    criterion = bandit.criterion
+    by_step.check_size(bandit)
+    size = _BYTES_A_PAIR * bandit.n_states * criterion.n_steps
+    key = key, criterion, memo.fingerprint(bandit.initial)
+    solution = memo.recall(key, lambda: by_step.solve(bandit), size)
+    if solution.error > ACCURACY:
+        warn(
+            f"with {criterion}, the bound may be too high by {solution.error:.0e} of its size, as "
+            f"double precision is not enough. Narrow the range of the rewards"
+        )
+    weights, subsidy = criterion.weights(), float(solution.subsidies[0])
+    occupation = np.tensordot(weights, solution.plan, 1)
+    for note in cap_note(bandit, occupation.sum(axis=1), "the relaxed optimum"):
+        warn(note)
+    return Staged(
+        bandit=bandit,
+        bound=solution.bound,
+        subsidy=subsidy,
+        subsidy_range=(subsidy, subsidy),
+        gain=solution.gain.view(),
+        flat_index=solution.index[0],
+        flat_q_values=solution.q_values.view(),
+        flat_occupation=occupation,
+        weights=weights,
+        subsidies=solution.subsidies.view(),
+        step_index=solution.index.view(),
+        plan=solution.plan.view(),
+        degenerate_steps=solution.degenerate.view(),
     )
 
 

@@ -145,9 +145,7 @@ def _infeasibility(stages: Stages, plan: np.ndarray) -> float:
     return float(stages.weights @ (over + np.abs(rows.by_state(plan) - arriving).sum(axis=1)))
 
 
-def _degenerate(
-    stages: Stages, plan: np.ndarray
-) -> np.ndarray:
+def _degenerate(stages: Stages, plan: np.ndarray) -> np.ndarray:
     """The steps at which the budget ends exactly between two states, so that none can take up the
     noise of the counts (Zhang and Frazier, arXiv:2107.11853). Step 0 has no noise."""
     free = (plan.min(axis=2) > _SPLIT).any(axis=1)

@@ -1,4 +1,4 @@
-"""Whittle indices and indexability, under average reward.
+"""Whittle indices and indexability, under average reward or a discount.
 
 The subsidy is raised from −∞, where acting is best everywhere, through each value at which a
 state's best action changes. The index of a state is where it turns passive, and the arm is
@@ -8,6 +8,10 @@ can vouch for its result:
     rank_one       one closed class under each policy, and no ties      O(S³) in all
     laurent        several classes, or ties over a range of subsidies   O(S³) for each index
     precise_path   anything, in higher precision                        a sparse solve for each
+
+A discount β is the average-reward problem of an arm that at each step, with probability 1 − β, is
+sent to its first state: the two have the same Q-values but for a constant. The discounted index of
+a rested arm is its Gittins index, as a reward per step.
 """
 
 from dataclasses import dataclass
@@ -15,7 +19,9 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from lipjax.bandit import Arm, Bandit, Block
+from lipjax.bandit import Arm, Bandit, Block, Criterion
+from lipjax.bandit.arm import altered
+from lipjax.bandit.criteria import checked_discount
 from lipjax.errors import LipjaxError, warn
 from lipjax.solve import limits, memo
 from lipjax.solve.laurent import laurent_path
@@ -58,15 +64,22 @@ class Whittle:
 
 
 @overload
-def whittle_index(model: Arm) -> Whittle: ...
+def whittle_index(model: Arm, discount: float | None = None) -> Whittle: ...
 @overload
-def whittle_index(model: Bandit) -> tuple[Whittle, ...]: ...
-def whittle_index(model: Arm | Bandit) -> Whittle | tuple[Whittle, ...]:
-    """The Whittle index of an arm, or of each type of a bandit in one batch."""
+def whittle_index(model: Bandit, discount: float | None = None) -> tuple[Whittle, ...]: ...
+def whittle_index(
+    model: Arm | Bandit, discount: float | None = None
+) -> Whittle | tuple[Whittle, ...]:
+    """The Whittle index of an arm, or of each type of a bandit in one batch.
+
+    `discount` overrides a bandit's own criterion, and 1 is the long-run average.
+    """
     if isinstance(model, Arm):
-        return whittle_index(Bandit(model, 0.5))[0]
+        return whittle_index(Bandit(model, 0.5), discount)[0]
     if not isinstance(model, Bandit):
         raise LipjaxError(f"expected an Arm or a Bandit, not {type(model).__name__}")
+    if discount is not None:
+        model = model.replace(horizon=None, discount=checked_discount(discount))
     results, notes = whittle_by_type(model)
     found = []
     for result in results:
@@ -80,7 +93,7 @@ def whittle_index(model: Arm | Bandit) -> Whittle | tuple[Whittle, ...]:
 
 def whittle_by_type(bandit: Bandit) -> tuple[list[Whittle | str], list[str]]:
     """For each type its result, or the reason why it has none. Then any warnings."""
-    key = "whittle", memo.arms_fingerprint(bandit)
+    key = "whittle", memo.arms_fingerprint(bandit), bandit.discount
     by_block = memo.recall(key, lambda: _solve(bandit), _BYTES_A_STATE * bandit.n_states)
     results: dict[int, Whittle | str] = {}
     rough = []
@@ -96,12 +109,21 @@ def whittle_by_type(bandit: Bandit) -> tuple[list[Whittle | str], list[str]]:
                 rough.append((error[j], k))
             else:
                 results[k] = limits.too_large(bandit.arms[k], "its Whittle index cannot be had")
-    notes = []
+    notes = horizon_note(bandit)
     if rough:
         worst, k = max(rough)
         consequence = f"its Whittle index may be off by {worst:.0e} of its size"
         notes.append(limits.too_large(bandit.arms[k], consequence))
     return [results[k] for k in range(len(bandit.arms))], notes
+
+
+def horizon_note(bandit: Bandit) -> list[str]:
+    if bandit.horizon is None:
+        return []
+    return [
+        f"the Whittle index knows no horizon. It is that of an endless run under "
+        f"{Criterion(None, bandit.discount)}, and the same at every step"
+    ]
 
 
 @np.errstate(all="ignore")  # what overflows fails its check
@@ -111,10 +133,14 @@ def _solve(bandit: Bandit) -> list[Paths]:
 
 
 def _solve_block(bandit: Bandit, block: Block, progress: Progress) -> Paths:
-    mdps = Mdps.of(block.types, block.transitions, block.rewards)
+    transitions = block.transitions
+    if bandit.discount is not None:
+        transitions = bandit.discount * transitions
+        transitions[..., 0] += 1 - bandit.discount
+    mdps = Mdps.of(block.types, transitions, block.rewards)
     paths = rank_one_paths(mdps)
     for j in np.flatnonzero(~(paths.error <= ACCURACY)):
-        arm = bandit.arms[block.types[j]]
+        arm = altered(bandit.arms[block.types[j]], transitions=transitions[j])
         own = _careful_path(arm, mdps.take(np.array([j])), progress)
         # Past the size for higher precision, the rank-one path may still be the better one.
         if not own.error[0] > paths.error[j]:

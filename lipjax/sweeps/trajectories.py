@@ -8,7 +8,7 @@ from lipjax.bandit import Bandit
 from lipjax.engines import arms, devices, losses, registry, starts
 from lipjax.engines.driver import MAX_STEPS, Run
 from lipjax.errors import unknown, warn, whole
-from lipjax.policies import Policy, get
+from lipjax.policies import Policy, get, named
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve.relaxation import cap_note, check_bandit
 from lipjax.sweeps.records import about, problem_of, state_labels
@@ -31,10 +31,18 @@ def simulate(
     `reward` and `loss` are per arm, over [seed, time]. `count` and `active` are numbers of arms,
     over [seed, time, state]. The first `follow` arms are also recorded one by one, as `arm_state`
     (a flat state) and `arm_active` over [seed, time, arm].
+
+    Under a horizon or a discount each seed is one episode, from the model's own start unless
+    `start` names another. It ends with the episode, or after `steps` if that is sooner. The
+    coordinate `weight` gives each step's weight in the whole episode.
     """
     policy, n_arms = get(policy), whole("the number of arms N", n_arms, 2)
-    problem, start = problem_of(check_bandit(bandit), n_arms), str(start)
+    criterion, start = check_bandit(bandit).criterion, str(start)
+    policy = named.for_criterion(policy, bandit)
+    problem = problem_of(starts.started(bandit, start), n_arms)
     steps, seeds = whole("steps", steps, 1, MAX_STEPS), whole("seeds", seeds, 1)
+    if not criterion.long_run:
+        steps = min(steps, criterion.n_steps)
     seed, follow = whole("seed", seed, 0), whole("follow", follow, 0, n_arms)
     if engine not in (engines := [registry.AUTO, *registry.SIMULATORS]):
         raise unknown("engine for trajectories", engine, engines)
@@ -48,7 +56,7 @@ def simulate(
     streams = replicate_streams(seed, f"{bandit.digest}/{policy.name}/{n_arms}", seeds)
     visits, followed = Run(policy, problem, simulator, streams, start, shown=follow).record(steps)
     visits = visits.astype(np.int64)
-    values, counts = losses.reward_and_loss(problem, visits), rows.by_state(visits)
+    values, counts = losses.along(problem, visits), rows.by_state(visits)
     for note in cap_note(bandit, counts.mean(axis=(0, 1)) / n_arms, "the run"):
         warn(note)
     variables: dict[str, object] = {
@@ -64,6 +72,8 @@ def simulate(
         "time": np.arange(steps),
         **state_labels(bandit),
     }
+    if not criterion.long_run:
+        coords["weight"] = "time", criterion.weights()[:steps]
     if follow:
         variables["arm_state"] = ("seed", "time", "arm"), rows.state_of(followed)
         variables["arm_active"] = ("seed", "time", "arm"), rows.is_active(followed)

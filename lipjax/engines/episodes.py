@@ -1,0 +1,169 @@
+"""Whole episodes under a horizon or a discount, on any simulating engine.
+
+The engines' own steps are used as they are. Each step has prices of its own, so visits become
+rewards and losses inside the loop, and an episode leaves only its losses and one reward.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lipjax import rows
+from lipjax.bandit import Bandit
+from lipjax.engines import devices, driver, losses
+from lipjax.engines.driver import Batch, Kernel
+from lipjax.engines.interface import Model, Simulator, State
+from lipjax.policies import Policy, Problem
+from lipjax.sampling import philox
+from lipjax.sampling.fusion import stored
+from lipjax.solve.orders import order_of
+from lipjax.solve.relaxation import staged
+
+_BYTES_A_PAIR = 96  # of step and state: the relaxation, the prices and a policy's own tables
+
+
+class _Setting(NamedTuple):
+    """What all episodes share."""
+
+    model: Model
+    start: np.ndarray  # as the layout draws it, for one replicate
+    stream: np.uint64  # episode k's own stream is at position k of this one
+    weights: Array  # [step]
+    prices: losses.Prices[Array]
+    rewards: rows.Pair[Array]  # [flat state]
+    caps: Array  # the flat states that stand for an unbounded tail
+    fewest: np.int64  # active arms that the budget allows
+    most: np.int64
+
+
+class Played(NamedTuple):
+    """Each field has a leading axis of episodes. Amounts are for all arms together."""
+
+    reward: np.ndarray  # the weighted mean over steps
+    loss: np.ndarray  # [episode, step], without the weights
+    capped: np.ndarray  # [episode, cap]: the weighted mean number of arms there
+    broken: np.ndarray  # whether a step broke the budget
+
+
+class _Carry(NamedTuple):
+    state: State
+    reward: Array
+    capped: Array
+    broken: Array
+
+
+def _play(kernel: Kernel, setting: _Setting, numbers: Array) -> Played:
+    streams, count = stored(philox.bits(setting.stream, numbers)), len(numbers)
+    state = jnp.broadcast_to(setting.start, (count, *setting.start.shape))
+    if kernel.layout.init is not None:
+        state = driver.begin(kernel, setting.model, Batch(streams, state, 0))
+
+    def step(carry: _Carry, time: Array) -> tuple[_Carry, Array]:
+        state, seen = kernel.step_all(setting.model, streams, time, carry.state)
+        visits = seen if kernel.layout.replicates_last else jax.tree.map(jnp.transpose, seen)
+        index, weight = setting.prices.index[time], setting.weights[time]
+        lost = rows.Pair(jnp.maximum(index, 0), jnp.maximum(-index, 0))
+        sums = _sums(visits, setting.rewards, lost)
+        loss = sums.loss + setting.prices.slot[time] * (setting.most - sums.spent)
+        broken = (sums.spent < setting.fewest) | (sums.spent > setting.most) | (sums.least < 0)
+        capped = carry.capped + weight * (
+            visits.passive[setting.caps] + visits.active[setting.caps]
+        )
+        reward = carry.reward + weight * sums.reward
+        return _Carry(state, reward, capped, carry.broken | broken), loss
+
+    capped = jnp.zeros((len(setting.caps), count))
+    begun = _Carry(kernel.turn(state), jnp.zeros(count), capped, jnp.zeros(count, bool))
+    end, loss = lax.scan(step, begun, jnp.arange(len(setting.weights)))
+    return Played._make([end.reward, loss.T, end.capped.T, end.broken])
+
+
+class _Sums(NamedTuple):
+    reward: Array
+    loss: Array
+    spent: Array
+    least: Array  # negative if any count is
+
+
+def _sums(visits: rows.Pair[Array], rewards: rows.Pair[Array], lost: rows.Pair[Array]) -> _Sums:
+    """Over the states of visits [flat state, episode]."""
+    passive, active = visits
+
+    def total(prices: rows.Pair[Array]) -> Array:
+        return (prices.passive[:, None] * passive + prices.active[:, None] * active).sum(axis=0)
+
+    spent = active.sum(axis=0, dtype=active.dtype)
+    return _Sums(total(rewards), total(lost), spent, (passive | active).min(axis=0))
+
+
+def caps(bandit: Bandit) -> np.ndarray:
+    """The flat states that stand for an unbounded tail."""
+    return (bandit.offsets[1:] - 1)[[arm.capped for arm in bandit.arms]]
+
+
+def check(policy: Policy, problem: Problem) -> None:
+    """Raise if the policy has no meaning here."""
+    with jax.enable_x64():
+        policy.prepare(problem)
+
+
+def all_alike(policy: Policy, problem: Problem) -> bool:
+    """Whether neither the policy nor the arms can make one episode differ from another."""
+    if policy.order is None:
+        draws = not policy.deterministic
+    else:
+        draws = order_of(policy, problem.relaxation).has_ties
+    sure_moves = (np.diff(problem.bandit.kernel.indptr) == 1).all()
+    return not draws and bool(sure_moves or problem.bandit.criterion.n_steps == 1)
+
+
+def _at_once(engine: Simulator, policy: Policy, problem: Problem) -> int:
+    """Episodes that are in memory together. However many are asked for, one compilation serves."""
+    working = engine.footprint(policy, problem, 1).working
+    return devices.concurrent_batches() * max(driver.cached(working), 1)
+
+
+def memory(engine: Simulator, policy: Policy, problem: Problem, recorded: int) -> int:
+    """Bytes, with `recorded` steps of all episodes in one `play`. Raises if it cannot run here."""
+    count, bandit = _at_once(engine, policy, problem), problem.bandit
+    batching = driver.fitted(engine, policy, problem, count)
+    tables = _BYTES_A_PAIR * bandit.criterion.n_steps * bandit.n_states
+    return batching.bytes(engine.footprint(policy, problem, count)) + tables + 32 * recorded
+
+
+class Episodes:
+    """Episode k of one policy at one N depends on `stream` and k alone."""
+
+    def __init__(
+        self, policy: Policy, problem: Problem, engine: Simulator, stream: np.uint64
+    ) -> None:
+        self.name, self.problem, seeds = policy.name, problem, _at_once(engine, policy, problem)
+        self.batching = driver.fitted(engine, policy, problem, seeds)
+        self.step_cost = seeds * engine.step_cost(policy, problem)
+        bandit, layout = problem.bandit, engine.layout(policy, problem)
+        self.kernel = Kernel.of(policy, problem, layout)
+        with jax.enable_x64(), devices.placed(self.step_cost):
+            self.setting = _Setting(
+                model=layout.prepare(policy, problem),
+                start=layout.draw(bandit, problem.n_arms, bandit.initial, np.array([stream]))[0],
+                stream=stream,
+                weights=jnp.asarray(staged(problem.relaxation).weights),
+                prices=jax.tree.map(jnp.asarray, losses.prices(problem)),
+                rewards=rows.apart(jnp.asarray(bandit.rewards.ravel())),
+                caps=jnp.asarray(caps(bandit), jnp.int32),
+                fewest=np.int64(0 if bandit.at_most else problem.n_active),
+                most=np.int64(problem.n_active),
+            )
+
+    def play(self, first: int, count: int) -> Played:
+        numbers = np.arange(first, first + count)
+        with devices.placed(self.step_cost):
+            played: Played = devices.map_replicates(
+                _play, self.kernel, self.setting, numbers, *self.batching
+            )
+        if played.broken.any():
+            raise driver.broken_budget(self.name, self.problem)
+        return played
