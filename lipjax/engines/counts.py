@@ -40,6 +40,8 @@ def prepare(policy: Policy, problem: Problem) -> Model:
 def _typical(policy: Policy, problem: Problem) -> np.ndarray:
     """[row]: a guess at its share, from μ* and a swing of 1/√N. Only speed rests on it."""
     mass = problem.relaxation.flat_occupation.sum(axis=1) + problem.n_arms**-2.0
+    if policy.deterministic:  # those follow an episode's relaxed plan
+        return problem.relaxation.flat_occupation.ravel() + rows.join(mass, mass) / problem.n_arms
     if policy.order is None:
         return rows.join(mass, mass)
     levels = order_of(policy, problem.relaxation).levels

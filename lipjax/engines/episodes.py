@@ -4,6 +4,8 @@ The engines' own steps are used as they are. Each step has prices of its own, so
 rewards and losses inside the loop, and an episode leaves only its losses and one reward.
 """
 
+from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -17,11 +19,14 @@ from lipjax.engines import devices, driver, losses
 from lipjax.engines.driver import Batch, Kernel
 from lipjax.engines.interface import Model, Simulator, State
 from lipjax.policies import Policy, Problem
-from lipjax.sampling import philox
+from lipjax.sampling import philox, select
 from lipjax.sampling.fusion import stored
 from lipjax.solve.orders import order_of
 from lipjax.solve.relaxation import staged
 
+_WIDER = 2  # than a batch of the long run, since an episode keeps no count of its visits
+_BYTES_A_STEP = 32  # of one episode: its loss, and the host's copies
+_FOLD = 12  # terms that one pass joins
 _BYTES_A_PAIR = 96  # of step and state: the relaxation, the prices and a policy's own tables
 
 
@@ -68,7 +73,7 @@ def _play(kernel: Kernel, setting: _Setting, numbers: Array) -> Played:
         lost = rows.Pair(jnp.maximum(index, 0), jnp.maximum(-index, 0))
         sums = _sums(visits, setting.rewards, lost)
         loss = sums.loss + setting.prices.slot[time] * (setting.most - sums.spent)
-        broken = (sums.spent < setting.fewest) | (sums.spent > setting.most) | (sums.least < 0)
+        broken = (sums.spent < setting.fewest) | (sums.spent > setting.most) | (sums.signs < 0)
         capped = carry.capped + weight * (
             visits.passive[setting.caps] + visits.active[setting.caps]
         )
@@ -85,7 +90,7 @@ class _Sums(NamedTuple):
     reward: Array
     loss: Array
     spent: Array
-    least: Array  # negative if any count is
+    signs: Array  # negative if any count is
 
 
 def _sums(visits: rows.Pair[Array], rewards: rows.Pair[Array], lost: rows.Pair[Array]) -> _Sums:
@@ -93,10 +98,29 @@ def _sums(visits: rows.Pair[Array], rewards: rows.Pair[Array], lost: rows.Pair[A
     passive, active = visits
 
     def total(prices: rows.Pair[Array]) -> Array:
-        return (prices.passive[:, None] * passive + prices.active[:, None] * active).sum(axis=0)
+        def own(part: slice) -> Array:
+            resting = prices.passive[part, None] * passive[part]
+            return resting + prices.active[part, None] * active[part]
 
-    spent = active.sum(axis=0, dtype=active.dtype)
-    return _Sums(total(rewards), total(lost), spent, (passive | active).min(axis=0))
+        return _folded(jnp.add, own, len(active))
+
+    spent = _folded(jnp.add, active.__getitem__, len(active))
+    signs = _folded(jnp.bitwise_or, lambda part: passive[part] | active[part], len(active))
+    return _Sums(total(rewards), total(lost), spent, signs)
+
+
+def _folded(
+    join: Callable[[Array, Array], Array], terms: Callable[[slice], Array], count: int
+) -> Array:
+    """Join `count` terms along the first axis, where `terms` computes any slice of them.
+
+    XLA's own reductions store the terms first, and their order may depend on the batch.
+    """
+    width = -(-count // _FOLD)
+    parts = [terms(slice(first, first + width)) for first in range(0, count, width)]
+    parts[-1] = select.blocks(parts[-1], width)[0]
+    joined = stored(reduce(join, parts))
+    return joined[0] if width == 1 else _folded(join, joined.__getitem__, width)
 
 
 def caps(bandit: Bandit) -> np.ndarray:
@@ -120,18 +144,24 @@ def all_alike(policy: Policy, problem: Problem) -> bool:
     return not draws and bool(sure_moves or problem.bandit.criterion.n_steps == 1)
 
 
-def _at_once(engine: Simulator, policy: Policy, problem: Problem) -> int:
-    """Episodes that are in memory together. However many are asked for, one compilation serves."""
-    working = engine.footprint(policy, problem, 1).working
-    return devices.concurrent_batches() * max(driver.cached(working), 1)
+def _fitted(engine: Simulator, policy: Policy, problem: Problem) -> tuple[int, devices.Batching]:
+    """The episodes that are in memory together, and their batches. Raises if they cannot run.
+
+    Neither depends on how many are asked for, so one compilation serves.
+    """
+    size = max(_WIDER * driver.cached(engine.footprint(policy, problem, 1).working), 1)
+    count = size * devices.concurrent_batches() * len(devices.local())
+    driver.fitted(engine, policy, problem, count)
+    with devices.placed(count * engine.step_cost(policy, problem)):
+        return count, devices.batching(count, engine.footprint(policy, problem, count), size)
 
 
 def memory(engine: Simulator, policy: Policy, problem: Problem, recorded: int) -> int:
-    """Bytes, with `recorded` steps of all episodes in one `play`. Raises if it cannot run here."""
-    count, bandit = _at_once(engine, policy, problem), problem.bandit
-    batching = driver.fitted(engine, policy, problem, count)
+    """Bytes, with `recorded` steps of all episodes in one `play`."""
+    (count, batching), bandit = _fitted(engine, policy, problem), problem.bandit
     tables = _BYTES_A_PAIR * bandit.criterion.n_steps * bandit.n_states
-    return batching.bytes(engine.footprint(policy, problem, count)) + tables + 32 * recorded
+    kept = tables + _BYTES_A_STEP * recorded
+    return batching.bytes(engine.footprint(policy, problem, count)) + kept
 
 
 class Episodes:
@@ -140,9 +170,9 @@ class Episodes:
     def __init__(
         self, policy: Policy, problem: Problem, engine: Simulator, stream: np.uint64
     ) -> None:
-        self.name, self.problem, seeds = policy.name, problem, _at_once(engine, policy, problem)
-        self.batching = driver.fitted(engine, policy, problem, seeds)
-        self.step_cost = seeds * engine.step_cost(policy, problem)
+        self.name, self.problem = policy.name, problem
+        count, self.batching = _fitted(engine, policy, problem)
+        self.step_cost = count * engine.step_cost(policy, problem)
         bandit, layout = problem.bandit, engine.layout(policy, problem)
         self.kernel = Kernel.of(policy, problem, layout)
         with jax.enable_x64(), devices.placed(self.step_cost):

@@ -11,7 +11,7 @@ can vouch for its result:
 
 A discount β is the average-reward problem of an arm that at each step, with probability 1 − β, is
 sent to its first state: the two have the same Q-values but for a constant. The discounted index of
-a rested arm is its Gittins index, as a reward per step.
+a rested arm is its Gittins index, as a reward per step, which `gittins` finds directly.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from lipjax.bandit import Arm, Bandit, Block, Criterion
 from lipjax.bandit.arm import altered
 from lipjax.bandit.criteria import checked_discount
 from lipjax.errors import LipjaxError, warn
-from lipjax.solve import limits, memo
+from lipjax.solve import gittins, limits, memo
 from lipjax.solve.laurent import laurent_path
 from lipjax.solve.mdp import Doubt, Mdps
 from lipjax.solve.paths import Paths
@@ -133,6 +133,21 @@ def _solve(bandit: Bandit) -> list[Paths]:
 
 
 def _solve_block(bandit: Bandit, block: Block, progress: Progress) -> Paths:
+    if bandit.discount is None or not (rested := gittins.are_rested(block)).any():
+        return _follow(bandit, block, progress)
+    paths = Paths(
+        np.empty(block.flat.shape), np.full(block.flat.shape, np.inf), np.zeros(len(rested))
+    )
+    own = block.transitions[rested], block.rewards[rested]
+    paths.passive_from[rested] = gittins.indices(*own, bandit.discount)
+    if not rested.all():
+        others = _follow(bandit, Block._make(part[~rested] for part in block), progress)
+        for whole, part in zip(paths, others, strict=True):
+            whole[~rested] = part
+    return paths
+
+
+def _follow(bandit: Bandit, block: Block, progress: Progress) -> Paths:
     transitions = block.transitions
     if bandit.discount is not None:
         transitions = bandit.discount * transitions

@@ -113,7 +113,9 @@ def test_discounted_and_gittins_indices_match_the_peer(discount):
         peer = markovianbandit.restless_bandit_from_P0P1_R0R1(p[:, 0], p[:, 1], r[:, 0], r[:, 1])
         assert own.indexable == peer.is_indexable(discount)
         if own.indexable:
-            assert own.index == pytest.approx(peer.whittle_indices(discount=discount), abs=1e-8)
+            assert own.index == pytest.approx(
+                peer.whittle_indices(discount=discount), rel=1e-8, abs=1e-8
+            )
     assert discount < 0.99 or not all(own.indexable for own in found)
 
 

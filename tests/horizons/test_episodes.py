@@ -78,7 +78,7 @@ def test_zhang_and_fraziers_reward():
 
 
 def test_an_unseen_loss_is_not_called_zero():
-    found = one(lj.load("nonindexable", horizon=10), "lip", 10**9, max_steps=100)
+    found = one(lj.load("nonindexable", 0.4, horizon=3), "lip", 10**9, max_steps=100)
     assert np.isnan(found.gap) and 0 < found.gap_upper < 1e-6
     assert one(lj.load("nonindexable", horizon=1), "lip", 10**9).gap == 0
 
@@ -158,8 +158,8 @@ def test_results_of_the_first_release_are_for_the_long_run():
         lj.gap_law,
         meanfield.prepare,
         meanfield.scan_budgets,
-        meanfield.dependence,
-        meanfield.path_distance,
+        lambda bandit: meanfield.dependence(bandit, n_arms=10),
+        lambda bandit: meanfield.path_distance(bandit, n_arms=10),
         lambda bandit: lj.learn(bandit, steps=10),
         lambda bandit: lj.sweep(bandit, engine="tilted"),
         lambda bandit: lj.sweep(bandit, "ftva"),
