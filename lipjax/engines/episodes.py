@@ -69,7 +69,7 @@ def _play(kernel: Kernel, setting: _Setting, numbers: Array) -> Played:
     def step(carry: _Carry, time: Array) -> tuple[_Carry, Array]:
         state, seen = kernel.step_all(setting.model, streams, time, carry.state)
         visits = seen if kernel.layout.replicates_last else jax.tree.map(jnp.transpose, seen)
-        index, weight = setting.prices.index[time], setting.weights[time]
+        index, weight = setting.prices.step_index[time], setting.weights[time]
         lost = rows.Pair(jnp.maximum(index, 0), jnp.maximum(-index, 0))
         sums = _sums(visits, setting.rewards, lost)
         loss = sums.loss + setting.prices.slot[time] * (setting.most - sums.spent)

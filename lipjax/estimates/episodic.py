@@ -22,7 +22,7 @@ _REWARD, _GAP, _BOTH, _STEPS = 0, 1, 2, slice(3, None)  # the quantities of an e
 class Sums(NamedTuple):
     """Quantities are per arm, and are summed as they differ from the first episode's."""
 
-    count: np.ndarray  # of episodes
+    n_episodes: np.ndarray
     lossy: np.ndarray  # those with a loss at a step whose weight is felt
     origin: np.ndarray  # [quantity]
     first: np.ndarray  # [quantity]
@@ -39,7 +39,7 @@ class Sums(NamedTuple):
         values -= origin
         felt = np.count_nonzero(weights >= FELT * weights[0])
         new = cls(
-            count=np.array(len(values)),
+            n_episodes=np.array(len(values)),
             lossy=np.array(np.count_nonzero(played.loss[:, :felt].any(axis=1))),
             origin=origin,
             first=values.sum(axis=0),
@@ -54,14 +54,14 @@ class Sums(NamedTuple):
 
     @property
     def means(self) -> np.ndarray:
-        return self.origin + self.first / self.count
+        return self.origin + self.first / self.n_episodes
 
     @property
     def errors(self) -> np.ndarray:
-        if self.count < 2:
+        if self.n_episodes < 2:
             return np.full(len(self.origin), np.nan)
-        squares = np.maximum(self.second - self.first**2 / self.count, 0)
-        return np.sqrt(squares / self.count / (self.count - 1))
+        squares = np.maximum(self.second - self.first**2 / self.n_episodes, 0)
+        return np.sqrt(squares / self.n_episodes / (self.n_episodes - 1))
 
     def by_step(self) -> tuple[np.ndarray, np.ndarray]:
         """[step]: the mean loss, and its standard error."""
@@ -73,7 +73,7 @@ def estimate(problem: Problem, sums: Sums, certain: bool) -> Estimate:
 
     `certain` says that all episodes are the same.
     """
-    count, lossy, means, errors = int(sums.count), int(sums.lossy), sums.means, sums.errors
+    count, lossy, means, errors = int(sums.n_episodes), int(sums.lossy), sums.means, sums.errors
     reward, reward_se, gap, gap_se = means[_REWARD], errors[_REWARD], means[_GAP], errors[_GAP]
     swing = _loss_of_a_swing(problem)
     if certain or swing == 0:
@@ -93,7 +93,7 @@ def _loss_of_a_swing(problem: Problem) -> float:
     """The loss of an episode in which, at every step, √N arms act against the largest index among
     the plan's states. Where that is 0, among all states."""
     relaxation, prices = staged(problem.relaxation), losses.prices(problem)
-    sizes = np.abs(prices.index)
+    sizes = np.abs(prices.step_index)
     planned = relaxation.plan.sum(axis=2) >= problem.n_arms**-2.0
     usual, any_state = (
         float(relaxation.weights @ (own.max(axis=1) + prices.slot))
@@ -105,7 +105,7 @@ def _loss_of_a_swing(problem: Problem) -> float:
 def inconsistent(problem: Problem, sums: Sums) -> doubts.Doubt | None:
     """Whether the reward and the loss miss the bound, which is the mean of their sum."""
     means, error = sums.means, sums.errors[_BOTH]
-    chance = special.stdtrit(int(sums.count) - 1, 1 - _FALSE_ALARM / 2) * error
+    chance = special.stdtrit(int(sums.n_episodes) - 1, 1 - _FALSE_ALARM / 2) * error
     if not abs(means[_BOTH] - problem.relaxation.bound) > chance:
         return None
     return doubts.inconsistent_exactly(problem, Estimate(means[_REWARD], 0, means[_GAP], 0, 0))

@@ -103,7 +103,8 @@ def _arm(k: int, entry: dict[str, Json], count: int) -> Arm:
     name = str(entry.get("name", "arm" if count == 1 else f"arm {k}"))
     if not isinstance(entry.get("states", []), list):
         raise LipjaxError(f"arm {name!r}: 'states' must be a list of labels")
-    details = {key: entry[key] for key in ("states", "features", "capped") if key in entry}
+    described = "states", "features", "capped"
+    details: Json = {key: entry[key] for key in described if key in entry}
     if "initial" in entry:
         details["initial"] = _numeric(entry["initial"], f"arm {name!r}: initial")
     matrices = (_numeric(entry[key], f"arm {name!r}: {key}") for key in _MATRICES)

@@ -77,8 +77,8 @@ class Policy(_Parts):
     The other fields are for lipjax's own policies. `order` declares a priority policy, which
     `priority` builds: engines may then follow that order and never call `step`. `step_cost` is
     about how many nanoseconds a step takes for each flat state, beyond the usual. `over_time` is
-    the form that it takes under a horizon or a discount. `allocate` is `deterministic` if it ignores
-    its key, and `stacked` if it also takes int32 counts, with a trailing axis of replicates.
+    the form that it takes under a horizon or a discount. `allocate` is `deterministic` if it
+    ignores its key, and `stacked` if it also takes int32 counts, with replicates on a last axis.
     """
 
     __slots__ = ()

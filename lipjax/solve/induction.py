@@ -74,7 +74,7 @@ class Answer(NamedTuple):
 
 
 class Values(NamedTuple):
-    index: np.ndarray  # [step, flat state]
+    step_index: np.ndarray  # [step, flat state]
     size: np.ndarray  # [step, flat state]: of the numbers whose difference the index is
     first: np.ndarray  # [flat state]: max_u Q_0
 

@@ -33,7 +33,7 @@ _SPLIT = 1e-9  # the least share of all arms that counts as taking an action
 class Solution(NamedTuple):
     bound: float
     subsidies: np.ndarray  # [step]
-    index: np.ndarray  # [step, flat state]
+    step_index: np.ndarray  # [step, flat state]
     plan: np.ndarray  # [step, flat state, action]
     q_values: np.ndarray  # [flat state, action], at step 0
     gain: np.ndarray  # [type]
@@ -111,10 +111,14 @@ def _read(bandit: Bandit, stages: Stages, answer: Answer) -> Solution:
     missing = abs(dual - weights @ answer.plan @ stages.rewards)
     error = max(missing / unit if missing else 0.0, _infeasibility(stages, answer.plan))
 
-    plan = answer.plan.reshape(*values.index.shape, rows.N_ACTIONS)
-    against = np.where(values.index > 0, plan[..., 0], plan[..., 1])
-    tolerance = _ROUNDING * values.size + TIE * (np.abs(values.index) + np.abs(subsidies)[:, None])
-    index = np.where(np.abs(values.index) <= unit * np.minimum(against, _BLUR), 0.0, values.index)
+    plan = answer.plan.reshape(*values.step_index.shape, rows.N_ACTIONS)
+    against = np.where(values.step_index > 0, plan[..., 0], plan[..., 1])
+    tolerance = _ROUNDING * values.size + TIE * (
+        np.abs(values.step_index) + np.abs(subsidies)[:, None]
+    )
+    index = np.where(
+        np.abs(values.step_index) <= unit * np.minimum(against, _BLUR), 0.0, values.step_index
+    )
     index = np.array([merge_ties(*step) for step in zip(index, tolerance, strict=True)])
     mass = plan.sum(axis=2)
     active = np.where(index == 0, plan[..., 1], np.where(index > 0, mass, 0))
@@ -124,7 +128,7 @@ def _read(bandit: Bandit, stages: Stages, answer: Answer) -> Solution:
     found = Solution(
         bound=float(dual + bandit.shares @ stages.centre),
         subsidies=subsidies,
-        index=index,
+        step_index=index,
         plan=plan,
         q_values=value[:, None] - np.maximum(np.outer(index[0], [1, -1]), 0),
         gain=weights[0] * np.bincount(bandit.type_of, bandit.initial * value),

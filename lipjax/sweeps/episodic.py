@@ -149,10 +149,10 @@ class EpisodeCell:
         chunk = max(2 ** int(np.log2(max(chunk, 1))), 2)
         wanted, sums = (int(saved[0]), Sums(*saved[1:])) if saved else (options.seeds, None)
         while True:
-            while (done := 0 if sums is None else int(sums.count)) < wanted:
+            while (done := 0 if sums is None else int(sums.n_episodes)) < wanted:
                 sums = Sums.of(problem, player.play(done, min(chunk, wanted - done)), sums)
                 state = [np.array(wanted), *sums]
-                yield Pause(int(sums.count) / most, state.copy)
+                yield Pause(int(sums.n_episodes) / most, state.copy)
             assert sums is not None
             found = episodic.estimate(problem, sums, episodes.all_alike(self.policy, problem))
             if found.gap_se <= (options.rtol or KNOWN) * found.gap:
@@ -173,13 +173,13 @@ class EpisodeCell:
                 f"{self.options.rtol}. Raise max-steps to go on"
             )
         law = np.zeros(self.bandit.n_states)  # only the caps are counted
-        law[episodes.caps(self.bandit)] = sums.capped / sums.count
+        law[episodes.caps(self.bandit)] = sums.capped / sums.n_episodes
         return Measurement(
             found,
             law,
             notes,
             steps=self.bandit.criterion.n_steps,
-            seeds=int(sums.count),
+            seeds=int(sums.n_episodes),
             stopped=stopped,
             warning="; ".join(doubt.brief for doubt in causes if doubt),
         )

@@ -137,7 +137,7 @@ def _cohort(count):
 def test_a_large_cohort_is_scheduled_by_the_whittle_index():
     arms, today = _cohort(3000)
     bandit = lj.Bandit(arms, 0.01)
-    with pytest.raises(lj.LipjaxError, match="its limit is .* --policy whittle"):
+    with pytest.raises(lj.LipjaxError, match=r"its limit is .* --policy whittle"):
         lj.schedule(bandit, today, discount=0.99)
     chosen = lj.schedule(bandit, today, policy="whittle", discount=0.99)
     found = lj.whittle_index(bandit, 0.99)
