@@ -62,8 +62,10 @@ def relaxations():
 
 def cohort(count=100_000):
     rng = np.random.default_rng(0)
-    transitions = rng.dirichlet([1, 8, 8], (count, 3, 2))
-    transitions[:, 0] = [1, 0, 0]
+    transitions = np.zeros((count, 3, 2, 3))
+    transitions[:, 1:, :, 1:] = rng.dirichlet([1, 1], (count, 2, 2))
+    transitions *= rng.uniform(0.9, 1, (count, 1, 1, 1))
+    transitions[..., 0] = 1 - transitions.sum(axis=3)
     arms = lj.Arm.batch(transitions, [0, 0, 1], names=range(count), order="arm,state,action,next")
     today = pd.DataFrame({"id": range(count), "state": rng.integers(3, size=count)})
     header("`schedule` by the discounted Whittle index", "s")

@@ -16,7 +16,7 @@ import numpy as np
 from lipjax import rows
 from lipjax.solve.induction import Answer, Stages
 
-MOST_WORK = 3e8  # steps × (states + 1)³
+QUICK_WORK, MOST_WORK = 3e8, 1e9  # up to which it is tried first, and at all
 _MOST_ITERATIONS = 150
 _PATIENCE = 6  # iterations without progress, once the error is below `_NEAR`
 _NEAR, _CONVERGED = 1e-8, 1e-14  # the worst step's error, in all arms and in the rewards' unit
@@ -104,8 +104,8 @@ class _Programme:
         return float(max(primal, (dual + point.shares * point.losses).sum(axis=1).max()))
 
 
-def suits(reached: np.ndarray) -> bool:
-    return len(reached) * (reached.shape[1] + 1) ** 3 <= MOST_WORK
+def work(reached: np.ndarray) -> int:
+    return len(reached) * (int(reached.shape[1]) + 1) ** 3
 
 
 @np.errstate(all="ignore")  # what overflows fails the caller's check

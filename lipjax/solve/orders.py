@@ -97,9 +97,12 @@ def _whittle(bandit: Bandit) -> Order:
     results = whittle_index(bandit)
     failing = [k for k, result in enumerate(results) if result.index is None]
     if failing:
+        way_out = ""
+        if not bandit.criterion.long_run:
+            way_out = ", and if the cohort is past its limit, leave such arms out of the model"
         raise LipjaxError(
             f"arm {bandit.arms[failing[0]].name!r} is not indexable, so it has no Whittle index: "
-            f"{results[failing[0]].witness}. The policy 'lip' needs no indexability"
+            f"{results[failing[0]].witness}. The policy 'lip' needs no indexability{way_out}"
             + likewise([bandit.arms[k].name for k in failing])
         )
     indices = [result.index for result in results if result.index is not None]

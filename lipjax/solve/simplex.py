@@ -19,6 +19,7 @@ from lipjax.solve.induction import Answer, Guess, Stages
 if TYPE_CHECKING:
     import highspy
 
+MOST_WORK = 5e9  # pivots × entries of the matrix: about a minute
 _TOLERANCE = 1e-10  # HiGHS's least, relative to all arms and to the rewards' unit
 _Options = dict[str, bool | int | float | str]
 _COMMON: _Options = {
@@ -33,7 +34,7 @@ _FROM_A_BASIS: _Options = {
     "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edges are slow to set up
     "simplex_scale_strategy": 0,
 }
-_AFRESH: tuple[_Options, ...] = ({"solver": "ipm"}, {"solver": "simplex"})
+_AFRESH: _Options = {"solver": "simplex"}
 
 
 class _Programme(NamedTuple):
@@ -106,12 +107,16 @@ class _Programme(NamedTuple):
 
 
 def answers(stages: Stages, reached: np.ndarray, unit: float, first: Guess) -> Iterator[Answer]:
-    """Solutions by ever slower methods, for the caller to check."""
+    """From the guess's basis and then afresh, for the caller to check. They end with the work."""
     programme = _Programme.of(stages, reached, unit)
-    for options in _FROM_A_BASIS, *_AFRESH:
-        highs = programme.solver(options)
+    pivots = int(MOST_WORK / programme.matrix.nnz)
+    for options in _FROM_A_BASIS, _AFRESH:
+        if pivots < len(reached):  # it takes about one a step, or more
+            return
+        highs = programme.solver(options | {"simplex_iteration_limit": min(pivots, 2**31 - 1)})
         if options is _FROM_A_BASIS:
             highs.setBasis(programme.basis(first.used, first.slack))
         highs.run()
-        if highs.getSolution().dual_valid:
+        pivots -= highs.getInfo().simplex_iteration_count
+        if highs.getModelStatus().name == "kOptimal":
             yield programme.answer(highs)

@@ -17,13 +17,17 @@ from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError
 from lipjax.solve import central, induction, simplex
 from lipjax.solve.induction import Answer, Stages
-from lipjax.solve.scales import EPS, TIE, USELESS, merge_ties
+from lipjax.solve.scales import ACCURACY, EPS, TIE, USELESS, merge_ties
 
 MAX_STEPS = 25_000  # a discount of 0.999
 MAX_PAIRS = 500_000  # steps × states that can be reached at them
 MAX_TRANSITIONS = 10**7  # out of those
 MAX_ENTRIES = 10**7  # steps × all states
 FELT = 1e-4  # of the first step's weight. Lighter steps decide no verdict
+_WAY_OUT = (
+    "Use a shorter horizon, a lower discount or fewer types. To schedule a large cohort, use a "
+    "discount and --policy whittle"
+)
 _SOLVED = 1e-11  # an error that ends the search, relative to the rewards collected or to all arms
 _ROUNDING = 64 * EPS  # of an index, relative to the values whose difference it is
 _BLUR = 1e-6  # the most that a solver leaves of an index of 0, relative to the rewards collected
@@ -53,8 +57,7 @@ def _within(bandit: Bandit, what: str, count: int, most: int) -> None:
         return
     raise LipjaxError(
         f"with {bandit.criterion}, the relaxation behind the bound and 'lip' has {count:,} {what}, "
-        f"and its limit is {most:,}. Use a shorter horizon or fewer types. A schedule needs no "
-        f"relaxation with a discount and --policy whittle"
+        f"and its limit is {most:,}. {_WAY_OUT}"
     )
 
 
@@ -74,6 +77,12 @@ def solve(bandit: Bandit) -> Solution:
         if is_last_word and best.error <= _SOLVED:
             break
     assert best is not None
+    if not best.error <= ACCURACY and central.work(reached) > central.MOST_WORK:
+        raise LipjaxError(
+            f"with {bandit.criterion}, the relaxation behind the bound and 'lip' has "
+            f"{len(reached):,} steps of {bandit.n_states:,} states, and was not solved within its "
+            f"limit on work. {_WAY_OUT}"
+        )
     if not best.error < USELESS:
         raise LipjaxError(
             f"with {bandit.criterion}, the relaxation cannot be solved in double precision. Narrow "
@@ -85,13 +94,15 @@ def solve(bandit: Bandit) -> Solution:
 def _answers(stages: Stages, reached: np.ndarray) -> Iterator[tuple[Answer, bool]]:
     """By ever slower methods. Each comes with whether its degeneracy is the last word: the centre
     of the optimal plans may be free of a guess's."""
-    first, small = induction.guess(stages, reached), central.suits(reached)
+    first, small = induction.guess(stages, reached), central.work(reached) <= central.QUICK_WORK
     yield Answer(first.subsidies, first.plan), not small
     unit = stages.size(first.plan) or 1.0
     if small:
         yield central.solve(stages, reached, unit), True
     for answer in simplex.answers(stages, reached, unit, first):
         yield answer, True
+    if not small and central.work(reached) <= central.MOST_WORK:
+        yield central.solve(stages, reached, unit), True
 
 
 @np.errstate(all="ignore")  # what overflows fails its check

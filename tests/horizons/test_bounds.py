@@ -26,7 +26,7 @@ def test_known_bounds(bandit, bound, digits):
 @pytest.mark.parametrize("at_most", [False, True])
 def test_bounds_match_a_linear_programme(at_most, method, monkeypatch):
     if method == "simplex":
-        monkeypatch.setattr(central, "MOST_WORK", 0)
+        monkeypatch.setattr(central, "QUICK_WORK", 0)
     memo.forget()
     for seed in range(25):
         aim = {"horizon": 1 + seed % 12, "discount": [None, 0.8][seed % 2]}
@@ -48,7 +48,7 @@ def test_bounds_match_a_linear_programme(at_most, method, monkeypatch):
 def test_both_methods_agree_on_unstable_and_slow_arms(model, monkeypatch):
     bandit = lj.load(model, discount=0.9)
     first = lj.relax(bandit).bound
-    monkeypatch.setattr(central, "MOST_WORK", 0)
+    monkeypatch.setattr(central, "QUICK_WORK", 0)
     memo.forget()
     assert lj.relax(bandit).bound == pytest.approx(first, abs=1e-10)
     memo.forget()
@@ -127,8 +127,10 @@ def test_the_whittle_index_says_that_it_knows_no_horizon():
 def _cohort(count):
     """Distinct people who may drop out for good."""
     rng = np.random.default_rng(0)
-    transitions = rng.dirichlet([1, 8, 8], (count, 3, 2))
-    transitions[:, 0] = [1, 0, 0]
+    transitions = np.zeros((count, 3, 2, 3))
+    transitions[:, 1:, :, 1:] = rng.dirichlet([1, 1], (count, 2, 2))
+    transitions *= rng.uniform(0.9, 1, (count, 1, 1, 1))
+    transitions[..., 0] = 1 - transitions.sum(axis=3)
     arms = lj.Arm.batch(transitions, [0, 0, 1], names=range(count), order="arm,state,action,next")
     return arms, pd.DataFrame({"id": range(count), "state": rng.integers(3, size=count)})
 
@@ -139,6 +141,8 @@ def test_a_large_cohort_is_scheduled_by_the_whittle_index():
     bandit = lj.Bandit(arms, 0.01)
     with pytest.raises(lj.LipjaxError, match=r"its limit is .* --policy whittle"):
         lj.schedule(bandit, today, discount=0.99)
+    with pytest.raises(lj.LipjaxError, match=r"limit on work.* --policy whittle"):
+        lj.schedule(lj.Bandit(arms[:70], 0.1), today[:70], discount=0.99)
     chosen = lj.schedule(bandit, today, policy="whittle", discount=0.99)
     found = lj.whittle_index(bandit, 0.99)
     index = np.array([own.index[x] for own, x in zip(found, today.state, strict=True)])
