@@ -6,9 +6,15 @@ import pytest
 
 import lipjax as lj
 from tests.horizons.reference import small
+from tests.plain import ROOT
 
 P, R = [[[0.5, 0.5], [0.1, 0.9]], [[0.3, 0.7], [1, 0]]], [0, 1]
 ORDER = "state,action,next"
+
+
+def test_a_model_without_them_keeps_the_digest_of_the_first_release():
+    stored = {path.stem for path in ROOT.glob("tests/sweeps/format-1/models/*.npz")}
+    assert {lj.load("nonindexable", budget).digest[:32] for budget in (0.3, 0.4, 0.5)} & stored
 
 
 def test_the_criterion_is_part_of_the_model():

@@ -22,9 +22,11 @@ def one(bandit, policy, n_arms, **options):
     return lj.sweep(bandit, policy, n_arms, **options).squeeze(["policy", "n_arms"])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, 3, *(pytest.param(seed, marks=pytest.mark.long) for seed in (1, 2, *range(4, 12)))]
+)
 def test_the_exact_engine_matches_a_programme_over_all_arms(seed):
-    aim = {"horizon": 4, "discount": [None, 0.7][seed // 2]}
+    aim = {"horizon": 4, "discount": [None, 0.7][seed // 2 % 2]}
     bandit = reference.small(seed, at_most=bool(seed % 2), **aim)
     found = lj.sweep(bandit, ["optimal", "lip"], 5, engine="exact").squeeze("n_arms")
     rule = reference.lip(lj.relax(bandit.at_size(5)), 5, 2)
@@ -36,11 +38,11 @@ def test_the_exact_engine_matches_a_programme_over_all_arms(seed):
 
 @pytest.mark.parametrize(
     ("engine", "policy"),
-    [("counts", "lip"), ("arms", "myopic"), ("counts", "lp-update")]
+    [("counts", "lip"), ("counts", "lp-update")]
     + [
         pytest.param(engine, policy, marks=pytest.mark.long)
         for engine, policies in [
-            ("arms", "lip whittle random lp-update"),
+            ("arms", "lip whittle myopic random lp-update"),
             ("counts", "whittle myopic random"),
         ]
         for policy in policies.split()
@@ -56,6 +58,7 @@ def test_the_simulators_match_the_exact_engine(engine, policy):
     assert (abs(found.loss - exact.loss) <= 4 * found.loss_se + 1e-12).all()
 
 
+@pytest.mark.long
 def test_a_degenerate_plan_has_a_gap_of_one_over_root_n():
     found = lj.sweep(reference.degenerate(), "lip", [100, 10**4, 10**6], rtol=0.01).squeeze()
     assert found.degenerate.all() and (found.degenerate_step == 1).all()
@@ -63,6 +66,7 @@ def test_a_degenerate_plan_has_a_gap_of_one_over_root_n():
     assert (found.gap_se <= 0.01 * found.gap).all() and found.seeds[-1] > 1000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("aim", "gap", "error"), [({"horizon": 10}, 1.329e-3, 6e-6), ({"discount": 0.9}, 8.96e-4, 7e-6)]
 )
@@ -71,12 +75,14 @@ def test_known_gaps(aim, gap, error):
     assert abs(found.gap - gap) < 4 * np.hypot(found.gap_se, error)
 
 
+@pytest.mark.long
 def test_zhang_and_fraziers_reward():
     found = one(lj.models.bernoulli(), "lip", 150, engine="counts")
     assert not found.degenerate
     assert abs((found.bound - found.gap) * 150 * 15 - 526.616) < 0.13
 
 
+@pytest.mark.long
 def test_an_unseen_loss_is_not_called_zero():
     found = one(lj.load("nonindexable", 0.4, horizon=3), "lip", 10**9, max_steps=100)
     assert np.isnan(found.gap) and 0 < found.gap_upper < 1e-6
