@@ -1,12 +1,15 @@
 """The learners' speed and memory: `python -m experiments.benchmarks.learners`."""
 
 from functools import partial
+from itertools import pairwise
 
 import jax
+import numpy as np
 
 import lipjax as lj
 from experiments.benchmarks import baselines
 from experiments.report import header, row, seconds
+from lipjax.learning.agent import KEEP_THE_BUDGET
 from lipjax.learning.driver import Training
 from lipjax.learning.settings import choose
 from lipjax.policies import Problem
@@ -44,6 +47,25 @@ def against_whittle():
         row(f"`{model}`", problem.bandit.arms[0].n_states, *sizes, *times)
 
 
+def agents():
+    """`act` and `observe` on recorded steps, so that the user's own loop is left out."""
+    header("`Agent`, µs a step", "100 arms", "1,000 arms", "10,000 arms", "target at 1,000")
+    for algorithm in KEEP_THE_BUDGET:
+        times = []
+        for n_arms in 100, 1000, 10_000:
+            agent = lj.learning.Agent(3, n_arms, 0.3, algorithm)
+            states = np.random.default_rng(0).integers(3, size=(1001, n_arms))
+            times.append(round(1e3 * seconds(partial(drive, agent, states))))
+        row(f"`{algorithm}`", *times, 1000)
+
+
+def drive(agent, states):
+    for now, then in pairwise(states):
+        agent.observe(now, agent.act(now), now / 2, then)
+    return agent.index  # waits for the last update
+
+
 if __name__ == "__main__":
     against_numpy()
     against_whittle()
+    agents()

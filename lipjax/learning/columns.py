@@ -67,10 +67,19 @@ def update(
     return Tables(tables.q + jnp.where(hit, change, 0), offset, tables.clocks + hit)
 
 
-def end_to_end(task: Task[Layout], values: Array) -> Array:
-    """[entry], as `tables` lays them out."""
+def _places(task: Task[Layout]) -> tuple[Array, Array]:
+    """The row [slot, action] and the arm [slot, 1] of each entry of `tables`."""
     own_rows = rows.of(task.local(task.known.states)[:, None], jnp.arange(rows.N_ACTIONS))
-    return values[own_rows, task.known.tables[:, None]].ravel()
+    return own_rows, task.known.tables[:, None]
 
 
-STORAGE = Storage(init, q_values, update, end_to_end)
+def end_to_end(task: Task[Layout], values: Array) -> Array:
+    return values[_places(task)].ravel()
+
+
+def arranged(task: Task[Layout], entries: Array) -> Array:
+    empty = jnp.zeros((rows.count(task.valid.shape[1]), len(task.types)), entries.dtype)
+    return empty.at[_places(task)].set(entries.reshape(-1, rows.N_ACTIONS))
+
+
+STORAGE = Storage(init, q_values, update, end_to_end, arranged)

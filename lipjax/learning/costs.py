@@ -68,6 +68,14 @@ def of(
     return Cost(seeds, 32 * n_arms + held, 3000 + step)
 
 
+def on_features(settings: Settings, n_features: int, n_arms: int, seeds: int) -> Cost:
+    """The DQN, on states that are vectors."""
+    buffer = (17 + 16 * n_features) * settings.buffer_size
+    arms = (32 + 16 * n_features + 4 * max(settings.hidden, default=2)) * n_arms
+    held = buffer + arms + 16 * _n_weights(settings, n_features)
+    return Cost(seeds, held, 50 * n_arms + _network_cost(settings, n_arms, n_arms))
+
+
 def _n_weights(settings: Settings, n_inputs: int) -> int:
     widths = np.array([n_inputs, *settings.hidden, 2])
     return int(widths[1:] @ widths[:-1])

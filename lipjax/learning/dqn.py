@@ -4,7 +4,8 @@ The network maps a state's features, with its type as one more input, to both Q-
 without features are one-hot. Networks are float32, and all else float64.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
 
 import flax.linen as nn
 import jax
@@ -42,6 +43,22 @@ class Memory(NamedTuple):
     subsidies: Array  # [buffer_size]: λ at the time
     visits: Array  # [flat state, action]
     dual: Dual
+
+
+class Replaying(Protocol):
+    """What this memory has in common with that of `dqn_features`."""
+
+    @property
+    def buffer(self) -> Transition: ...
+
+    @property
+    def subsidies(self) -> Array: ...
+
+    @property
+    def dual(self) -> Dual: ...
+
+
+Trained = TypeVar("Trained", bound=Replaying)
 
 
 class Examples(NamedTuple):
@@ -171,6 +188,33 @@ def to_replay(settings: Settings, n_arms: int, stream: Array, time: Array) -> Ar
     return (draws * filled).astype(jnp.int32)
 
 
+def remembered(
+    settings: Settings, time: Array, memory: Replaying, step: Transition
+) -> tuple[Transition, Array]:
+    """The buffer and its subsidies, with this step in them."""
+    arms, slots = to_store(settings, len(step.states), time)
+    buffer = jax.tree.map(lambda old, new: old.at[slots].set(new[arms]), memory.buffer, step)
+    return buffer, memory.subsidies.at[slots].set(memory.dual.subsidy)
+
+
+def replayed(
+    train: Callable[[Settings, Task, Array, Trained, Array], Trained],
+    settings: Settings,
+    task: Task,
+    stream: Array,
+    time: Array,
+    memory: Trained,
+) -> Trained:
+    """The memory after this step's batches of training."""
+    n_arms = len(task.types)
+
+    def one_batch(turn: Array, memory: Trained) -> Trained:
+        chosen = to_replay(settings, n_arms, philox.branch(stream, turn), time)
+        return train(settings, task, time, memory, chosen)
+
+    return lax.fori_loop(0, n_arms if settings.train_per_arm else 1, one_batch, memory)
+
+
 def update(
     settings: Settings,
     task: Task[Array],
@@ -179,20 +223,15 @@ def update(
     memory: Memory,
     step: Transition,
 ) -> Memory:
-    n_arms = len(step.states)
-    arms, slots = to_store(settings, n_arms, time)
+    arms, _ = to_store(settings, len(step.states), time)
+    buffer, subsidies = remembered(settings, time, memory, step)
     memory = memory._replace(
-        buffer=jax.tree.map(lambda old, new: old.at[slots].set(new[arms]), memory.buffer, step),
-        subsidies=memory.subsidies.at[slots].set(memory.dual.subsidy),
+        buffer=buffer,
+        subsidies=subsidies,
         visits=memory.visits.at[step.states[arms], step.active[arms].astype(jnp.int32)].add(1),
         dual=memory.dual.observe(time, step.rewards),
     )
-
-    def one_batch(turn: Array, memory: Memory) -> Memory:
-        chosen = to_replay(settings, n_arms, philox.branch(stream, turn), time)
-        return train(settings, task, time, memory, chosen)
-
-    memory = lax.fori_loop(0, n_arms if settings.train_per_arm else 1, one_batch, memory)
+    memory = replayed(train, settings, task, stream, time, memory)
     due = (time + 1) % settings.target_every == 0
     target = lax.cond(
         due, lambda: _target(settings, task, memory.weights, memory.visits), lambda: memory.target

@@ -1,7 +1,7 @@
 """The one loop that scans, batches and shards every learner. It alone holds the true model."""
 
 from importlib import import_module
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from lipjax import rows
-from lipjax.bandit import Bandit
 from lipjax.engines import devices, starts
 from lipjax.learning import costs
 from lipjax.learning.interface import Estimate, Learner, Outline, Task, Transition
@@ -60,7 +59,18 @@ def stream_at(origin: Array, time: Array) -> Array:
     return stored(philox.bits(origin, time))
 
 
-class World(NamedTuple):
+class World(Protocol):
+    """Where transitions come from. It is a pytree."""
+
+    def step(self, stream: Array, states: Array, active: Array) -> Transition: ...
+
+    def check(self, rewards: np.ndarray, time: int) -> None:
+        """On the host: raise if the mean rewards [seed] of the last stretch show a fault."""
+
+
+class Matrices(NamedTuple):
+    """The world of a `Bandit`."""
+
     moves: moves.Moves
     rewards: Array  # [row]
 
@@ -69,6 +79,9 @@ class World(NamedTuple):
         rewards = stored(select.lookup(self.rewards, visited))
         moved = stored(moves.move(self.moves, stream, visited, states))
         return Transition(states, active, rewards, moved)
+
+    def check(self, rewards: np.ndarray, time: int) -> None:
+        """A bandit was checked when it was made."""
 
 
 class Loop(NamedTuple):
@@ -92,7 +105,7 @@ class Seeds(NamedTuple):
     """Seeds between calls. Each field has a leading seed axis."""
 
     origins: Values  # their streams
-    states: Values  # [seed, arm]
+    states: Values  # [seed, arm, ...]
     memory: object  # the learner's own pytree
 
 
@@ -146,35 +159,29 @@ def _advance(loop: Loop, shared: Shared, seeds: Seeds) -> tuple[Seeds, Stretch]:
     return jax.vmap(one_seed)(seeds)
 
 
-def outline_of(algorithm: str, bandit: Bandit, n_arms: int) -> Outline:
-    return Outline(
-        sizes=np.diff(bandit.offsets),
-        types=starts.arm_types(bandit, n_arms),
-        n_active=bandit.n_active(n_arms),
-        features=tuple(arm.features for arm in bandit.arms),
-        restart=restart_parameters(bandit) if algorithm == "restart" else None,
-    )
-
-
-class Training:
-    """Independent seeds of one learner, from uniformly random states."""
+class Run:
+    """Independent seeds of one learner, from the given `states` [seed, arm, ...]."""
 
     def __init__(
-        self, algorithm: str, settings: Settings, problem: Problem, streams: np.ndarray
+        self,
+        kernel: Kernel,
+        outline: Outline,
+        world: World,
+        cost: costs.Cost,
+        streams: np.ndarray,
+        states: np.ndarray,
     ) -> None:
-        bandit, n_arms = problem.bandit, problem.n_arms
-        outline = outline_of(algorithm, bandit, n_arms)
-        self.kernel, self.time = Kernel(get(algorithm), settings), 0
-        counts = bandit.type_counts(n_arms)
-        self.cost = costs.of(algorithm, settings, outline.sizes, counts, len(streams))
-        self.batching = self.cost.batching()
-        law = starts.law(problem.relaxation, "uniform")
-        states = starts.draw_states(bandit, n_arms, law, streams)
-        with jax.enable_x64(), self.cost.placed():
-            self.task = self.kernel.learner.task(settings, outline)
-            self.world = World(moves.build(bandit.kernel), jnp.asarray(bandit.rewards.ravel()))
-            memory = devices.map_replicates(_start, self.kernel, self.task, streams, *self.batching)
+        self.kernel, self.world, self.cost = kernel, world, cost
+        self.batching, self.time = cost.batching(), 0
+        with jax.enable_x64(), cost.placed():
+            self.task = kernel.learner.task(kernel.settings, outline)
+            memory = devices.map_replicates(_start, kernel, self.task, streams, *self.batching)
         self.seeds = Seeds(streams, states, memory)
+
+    def switch(self, learner: Learner, memory: object) -> None:
+        """Hand the arms, as they are, to another learner with this memory [seed, ...]."""
+        self.kernel = self.kernel._replace(learner=learner)
+        self.seeds = self.seeds._replace(memory=memory)
 
     def advance(self, steps: int) -> Stretch:
         loop = Loop(self.kernel, steps)
@@ -184,6 +191,7 @@ class Training:
                 _advance, loop, shared, self.seeds, *self.batching
             )
         self.time += steps
+        self.world.check(stretch.reward, self.time)
         return stretch
 
     def snapshot(self) -> list[np.ndarray]:
@@ -193,3 +201,26 @@ class Training:
         structure = jax.tree.structure((0, 0, self.seeds.memory))
         time, states, memory = jax.tree.unflatten(structure, arrays)
         self.time, self.seeds = int(time), Seeds(self.seeds.origins, states, memory)
+
+
+class Training(Run):
+    """A run on a bandit, from uniformly random states."""
+
+    def __init__(
+        self, algorithm: str, settings: Settings, problem: Problem, streams: np.ndarray
+    ) -> None:
+        bandit, n_arms = problem.bandit, problem.n_arms
+        outline = Outline(
+            sizes=np.diff(bandit.offsets),
+            types=starts.arm_types(bandit, n_arms),
+            n_active=problem.n_active,
+            features=tuple(arm.features for arm in bandit.arms),
+            restart=restart_parameters(bandit) if algorithm == "restart" else None,
+        )
+        counts = bandit.type_counts(n_arms)
+        cost = costs.of(algorithm, settings, outline.sizes, counts, len(streams))
+        with jax.enable_x64(), cost.placed():
+            world = Matrices(moves.build(bandit.kernel), jnp.asarray(bandit.rewards.ravel()))
+        law = starts.law(problem.relaxation, "uniform")
+        states = starts.draw_states(bandit, n_arms, law, streams)
+        super().__init__(Kernel(get(algorithm), settings), outline, world, cost, streams, states)

@@ -7,10 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lipjax.bandit import Arm, Bandit
 from lipjax.learning.settings import Settings
 
 Known = TypeVar("Known")  # what a learner works out once, before its first step
 Memory = TypeVar("Memory")  # what it carries from step to step
+
+
+def active_of(budget: float, n_arms: int) -> int:
+    """M, checked and rounded as for any bandit."""
+    any_arm = Arm(np.ones((1, 2, 1)), np.zeros((1, 2)))
+    return Bandit(any_arm, budget).n_active(n_arms)
 
 
 class Outline(NamedTuple):
@@ -21,6 +28,7 @@ class Outline(NamedTuple):
     n_active: int
     features: tuple[np.ndarray | None, ...] = ()  # for each type, [state, feature]
     restart: tuple[np.ndarray, np.ndarray] | None = None  # p and w [type], for `restart` alone
+    sample: np.ndarray | None = None  # [example, ...]: states, where they are vectors of features
 
     @property
     def offsets(self) -> np.ndarray:

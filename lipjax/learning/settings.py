@@ -4,9 +4,8 @@ Step sizes and ε are Optax schedules: plain functions of a count. A number stan
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +31,18 @@ class PowerDecay:
     def __call__(self, count: ArrayLike) -> Array:
         slowing = jnp.log(1 + jnp.asarray(count, jnp.float32) / np.float32(self.delay))
         return np.float32(self.first) * jnp.exp(stored(np.float32(-self.power) * slowing))
+
+
+@dataclass(frozen=True)
+class PaperEpsilon:
+    """The schedule decay^count, down to 0.01."""
+
+    decay: float
+
+    def __call__(self, count: Array) -> ArrayLike:
+        import optax  # slow to load, and the default preset does without it
+
+        return optax.exponential_decay(1.0, 1, self.decay, end_value=0.01)(count)
 
 
 def paper_subsidy_step(count: Array) -> Array:
@@ -79,14 +90,6 @@ def _ours(algorithm: str, n_arms: int) -> Settings:
     return Settings(epsilon=epsilon, subsidy_step=subsidy_step)
 
 
-@cache
-def paper_epsilon(decay: float) -> Schedule:
-    """One function for each decay, so that runs with it share a compilation."""
-    import optax  # slow to load, and the default preset does without it
-
-    return optax.exponential_decay(1.0, 1, decay, end_value=0.01)
-
-
 def _papers(algorithm: str, ours: Settings) -> Settings:
     """Every setting that the paper prints, and ours for the rest."""
     if algorithm == "model":
@@ -97,7 +100,7 @@ def _papers(algorithm: str, ours: Settings) -> Settings:
     if algorithm == "dqn":
         return replace(
             plain,
-            epsilon=paper_epsilon(0.9995),
+            epsilon=PaperEpsilon(0.9995),
             subsidy_step=paper_subsidy_step,
             normalise_step=False,
             hidden=(512, 256, 128),
@@ -107,7 +110,7 @@ def _papers(algorithm: str, ours: Settings) -> Settings:
             target_every=1,
             train_per_arm=True,
         )
-    tabular = replace(plain, tables="arm", epsilon=paper_epsilon(0.99))
+    tabular = replace(plain, tables="arm", epsilon=PaperEpsilon(0.99))
     if algorithm == "whittle":
         # The paper prints no β for it. So little exploration needs a slower one than our default.
         return replace(tabular, subsidy_step=PowerDecay(0.003, 300, 0.8))
@@ -125,11 +128,15 @@ def choose(
     settings = _ours(algorithm, n_arms)
     if preset == "paper":
         settings = _papers(algorithm, settings)
-    checked = {name: _checked(name, value) for name, value in changes.items()}
-    settings = replace(settings, **checked)  # type: ignore[arg-type]
+    settings = changed(settings, changes)
     if settings.tables == "arm" and algorithm in ("dqn", "model"):
         raise LipjaxError(f"{algorithm!r} pools the arms of a type, so its tables cannot be 'arm'")
     return settings
+
+
+def changed(settings: Settings, changes: Mapping[str, object]) -> Settings:
+    checked = {name: _checked(name, value) for name, value in changes.items()}
+    return replace(settings, **checked)  # type: ignore[arg-type]
 
 
 def _checked(name: str, value: object) -> object:
@@ -169,15 +176,20 @@ def _schedule(name: str, value: object) -> Schedule:
     return value
 
 
+def sampled(schedule: Callable[..., ArrayLike]) -> dict[int, float]:
+    """A schedule's values at many counts, by which it is known."""
+    counts = np.unique(np.geomspace(1, 1e8, 100).astype(int)) - 1
+    return {int(count): float(f"{np.asarray(schedule(count)).item():.6g}") for count in counts}
+
+
 def describe(settings: Settings) -> dict[str, object]:
-    """The settings as plain data. A schedule is known by its values at many counts."""
+    """The settings as plain data."""
 
     def plain(value: object) -> object:
         if isinstance(value, PowerDecay):
             return repr(value)
         if callable(value):
-            counts = np.unique(np.geomspace(1, 1e8, 100).astype(int)) - 1
-            return {int(count): float(f"{float(value(count)):.6g}") for count in counts}
+            return sampled(value)
         return value
 
     return {field.name: plain(getattr(settings, field.name)) for field in fields(Settings)}

@@ -51,12 +51,15 @@ class Pair(NamedTuple):
 
 
 class Storage(NamedTuple):
-    """One way to keep the tables. `end_to_end` gives their values as [entry]."""
+    """One way to keep the tables. `end_to_end` gives their values as [entry], and `arranged`
+    undoes that.
+    """
 
     init: Callable[[Settings, Task[Layout]], Tables]
     q_values: Callable[[Task[Layout], Tables, Array], Pair]
     update: Callable[[Settings, Task[Layout], Tables, Transition, Array, Array], Tables]
     end_to_end: Callable[[Task[Layout], Array], Array]
+    arranged: Callable[[Task[Layout], Array], Array]
 
 
 def layout(settings: Settings, outline: Outline) -> Layout:
@@ -196,4 +199,8 @@ def mean_by_state(known: Layout, n_states: int, values: Array) -> Array:
     return add_up(values, known.states, n_states) / jnp.maximum(n_tables, 1)
 
 
-STORAGE = Storage(init, q_values, update, end_to_end=lambda task, values: values)
+def _as_they_are(task: Task[Layout], values: Array) -> Array:
+    return values
+
+
+STORAGE = Storage(init, q_values, update, _as_they_are, _as_they_are)

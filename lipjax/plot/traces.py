@@ -33,7 +33,8 @@ def learning(
     if quantity not in LABELS:
         raise unknown("quantity", quantity, LABELS)
     ax, about = style.axes(ax), result.attrs
-    values, colour = result[f"{quantity}_trace"].values, style.of_learner(about["algorithm"])
+    colour, trace = style.of_learner(about["algorithm"]), result.get(f"{quantity}_trace")
+    values = np.full((1, 1), np.nan) if trace is None else trace.values
     finite = np.isfinite(values).all(axis=1)
     ax.set(xlabel="step", ylabel=LABELS[quantity])
     ax.set_title(f"{style.title(about['model'], about['budget'])}, N = {about['n_arms']:,}")
@@ -49,7 +50,7 @@ def learning(
     for name, value, dashes in _references(result, quantity):
         if name not in ax.get_legend_handles_labels()[1]:
             ax.axhline(value, color=style.BLACK, linestyle=dashes, linewidth=1, label=name)
-    if quantity == "subsidy":
+    if quantity == "subsidy" and "exact_subsidy_range" in result:
         least, most = result.exact_subsidy_range.values
         if least < most:
             ax.axhspan(least, most, color=style.GREY, alpha=0.15, linewidth=0, label="range of λ*")
@@ -61,11 +62,13 @@ def learning(
 
 
 def _references(result: xr.Dataset, quantity: str) -> list[_Reference]:
+    if quantity == "active_share":
+        return [_Reference("budget", result.n_active.item() / result.attrs["n_arms"])]
+    if "bound" not in result:  # the arm was a function
+        return []
     if quantity == "subsidy":
         return [_Reference("exact λ*", result.exact_subsidy.item())]
     if quantity == "reward":
         lip = _Reference("exact LIP", result.lip_reward.item())
         return [lip, _Reference("bound", result.bound.item(), ":")]
-    if quantity == "active_share":
-        return [_Reference("budget", result.n_active.item() / result.attrs["n_arms"])]
     return []
