@@ -14,6 +14,7 @@ This is the one policy that leaves the device: HiGHS solves the plan on the host
 """
 
 import hashlib
+import importlib
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -84,6 +85,8 @@ def _prepare(horizon: int | None, problem: Problem) -> Params:
             f"lp-update would solve for {variables:,} variables at every step, and "
             f"its limit is {MAX_VARIABLES:,}. Use 'ftva' or 'id', or a shorter horizon"
         )
+    # A planner first runs in one of XLA's callback threads, where loading HiGHS can deadlock.
+    importlib.import_module("highspy")
     text = f"{problem.bandit.digest}/{problem.n_arms}/{horizon}"
     plan = hashlib.sha256(text.encode()).digest()[:16]
     if plan not in _planners:
