@@ -12,7 +12,7 @@ __version__ = "0.2.0.dev0"
 if TYPE_CHECKING:
     from lipjax import models, plot, policies
     from lipjax.bandit import Arm, Bandit
-    from lipjax.cohorts import schedule
+    from lipjax.cohorts import estimate, schedule
     from lipjax.errors import LipjaxError, LipjaxWarning
     from lipjax.formats import load, save
     from lipjax.meanfield import check_attractor, gap_law
@@ -25,6 +25,7 @@ _HOMES = {
     "LipjaxError": "errors",
     "LipjaxWarning": "errors",
     "check_attractor": "meanfield",
+    "estimate": "cohorts",
     "gap_law": "meanfield",
     "learn": "sweeps",
     "load": "formats",
@@ -45,6 +46,7 @@ __all__ = [
     "LipjaxError",
     "LipjaxWarning",
     "check_attractor",
+    "estimate",
     "gap_law",
     "learn",
     "load",

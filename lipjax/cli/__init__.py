@@ -12,6 +12,7 @@ import lipjax
 from lipjax.cli import (
     attractor,
     devices,
+    estimate,
     index,
     law,
     learn,
@@ -27,7 +28,10 @@ from lipjax.cli import (
 from lipjax.errors import LipjaxError, LipjaxWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for module in models, index, law, sweep, survey, attractor, learn, schedule, run, plot, devices:
+for module in (
+    *(models, index, law, sweep, survey, attractor),
+    *(estimate, schedule, learn, run, plot, devices),
+):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

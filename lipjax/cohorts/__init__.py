@@ -1,5 +1,12 @@
-"""Real people and machines: today's schedule. Nothing here loads JAX."""
+"""Real people and machines: a model from a log, and today's schedule. Nothing here loads JAX."""
 
-from lipjax.cohorts.today import schedule
+from typing import TYPE_CHECKING
 
-__all__ = ["schedule"]
+from lipjax import lazy
+
+if TYPE_CHECKING:
+    from lipjax.cohorts.estimation import estimate
+    from lipjax.cohorts.today import schedule
+
+__all__ = ["estimate", "schedule"]
+__getattr__ = lazy.loader(__name__, {"estimate": "estimation", "schedule": "today"})

@@ -1,17 +1,13 @@
-import json
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-import typer
 from scipy import optimize, stats
-from typer.testing import CliRunner
 
 import lipjax as lj
 from experiments import logs as made
-from lipjax.cli import estimate as command
-from lipjax.cohorts.estimation import estimate
+from lipjax import estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 P = np.array([[[0.9, 0.1], [0.3, 0.7]], [[0.4, 0.6], [0.2, 0.8]]])  # [state, action, next]
@@ -26,24 +22,17 @@ def one_a_row():
     return counted().loc[lambda log: log.index.repeat(log["count"])].drop(columns="count")
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch):
+def test_the_command(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    app = typer.Typer()
-    app.command()(command.command)
-    return lambda line: CliRunner().invoke(app, line, catch_exceptions=False).stdout
-
-
-def test_the_command(run, cli):
     one_a_row().drop(columns="reward").to_csv("log.csv", index=False)
-    line = "log.csv --budget 0.3 --smoothing 0 --rewards 0=0,1=1"
-    found = json.loads(run(f"{line} --save model.json --json"))
+    line = ["estimate", "log.csv", "--budget", 0.3, "--smoothing", 0, "--rewards", "0=0,1=1"]
+    found = cli(*line, "--save", "model.json", "--json").json
     (own,) = found["types"]
     assert (found["bound"], own["whittle"]) == (pytest.approx(0.56), pytest.approx([1.2, 2 / 9]))
     assert (own.pop("observations"), own.pop("unseen")) == ([[10, 10], [10, 10]], [])
     assert min(own.pop("lagrangian_se")) > 0
     assert found == cli("index", "model.json", "--json").json
-    assert "40 transitions" in run(f"{line} --out results")
+    assert "40 transitions" in cli(*line, "--out", "results").out
     for flags, message in (
         ("--rewards 0,1", "STATE=REWARD"),
         ("--period week", "whole number or month"),
@@ -51,8 +40,8 @@ def test_the_command(run, cli):
         ("--per-arm", "needs a column 'id'"),
         ("--smoothing -1", "from 0 up"),
     ):
-        with pytest.raises(lj.LipjaxError, match=message):
-            run(f"{line} {flags}")
+        outcome = cli(*line, *flags.split())
+        assert outcome.code == 2 and message in outcome.err
 
 
 def test_the_prior_and_unseen_pairs():
