@@ -5,6 +5,7 @@ already loses, no path through other pieces can beat it. Only otherwise are they
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -13,15 +14,21 @@ import numpy as np
 from lipjax.meanfield import detours, stability
 from lipjax.meanfield.borders import LOWER, UPPER, Border, Region
 from lipjax.meanfield.field import EDGE
-from lipjax.meanfield.tilts import Route, Search, Tilter
+from lipjax.meanfield.tilts import Route, Search, Tilter, Unsettled
 from lipjax.meanfield.verdict import field_of
 from lipjax.policies import Policy
 from lipjax.solve import Relaxation
 
 SAME_RATE = 1e-5  # rates closer than this, relative to their size, are not told apart
+_STRONGER = 1.1, 1.01, 2.0  # multiples of a route's tilts, one of which must pass its border
+_MILD_TILT = 0.5  # below this, a K″ that is positive is not rounding error
 _AT_THE_EDGE = (
     "the noise can carry the arms onto a border but not over it. No loss occurs there when αN and "
     "the types' counts are whole, but rounding them can open the border"
+)
+_ONLY_TOUCHED = (
+    "the cheapest path that was found touches a border, but no path was found that passes it. It "
+    "may be that no loss can occur"
 )
 _NOT_FOUND = (
     "the search for the cheapest path to a loss did not settle. The chain may mix too slowly to "
@@ -64,7 +71,10 @@ def cheapest(region: Region, tolerance: float, within: float = 0.0) -> Routes:
         return Routes([], True)
     # A tilt that is too large overflows. The search notices that, and tries a smaller one.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        routes = _cheapest(Tilter(region, tolerance), lossy, within)
+        tilter = Tilter(region, tolerance)
+        routes = _cheapest(tilter, lossy, within)
+        if routes.found and not _passes(tilter, routes.found[0]):
+            raise Unknown(_ONLY_TOUCHED)
     if routes.found and region.price(routes.found[0].border, routes.found[0].end) == 0:
         raise Unknown(
             "the nearest states that could lose are empty on the cheapest path to their border"
@@ -113,6 +123,22 @@ def _cheapest(tilter: Tilter, lossy: list[Border], within: float) -> Routes:
             f"the gap falls at least about as fast as exp(−{least:.3g} N), but the likeliest "
             f"loss lies beyond borders that cost nothing, and the search there did not settle"
         ) from None
+
+
+def _passes(tilter: Tilter, route: Route) -> bool:
+    """Whether stronger tilts carry a route over its border, which proves that it can be passed.
+
+    Where the arms can only touch a border, a search still comes within any tolerance of it.
+    """
+    if route.variance is not None and route.confined and route.tilt < _MILD_TILT:
+        return True  # K is strictly convex here, and no other piece can stop the path
+    border = route.border
+    for factor in _STRONGER:
+        with suppress(Unsettled):
+            end = tilter.follow(factor * route.tilts, factor * route.tilt).points[-1]
+            if border.weights @ (end - tilter.mass) - border.margin > EDGE:
+                return True
+    return False
 
 
 def _lossless_levels(region: Region, lossy: list[Border]) -> range:

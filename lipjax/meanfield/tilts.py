@@ -161,7 +161,7 @@ class Tilter:
             change = short / variance if variance > 0 else np.sign(short) * np.inf
             if abs(change) <= np.sqrt(self.tolerance) * min(t, 1) / 10:
                 rate = t * target - here + short * change / 2
-                route = self._route(border, t, tilts, self._follow(tilts, t))
+                route = self._route(border, t, tilts, self.follow(tilts, t))
                 if abs(self._moved(border, route.end) - 1) > _ASTRAY:  # it left the piece early
                     found = self.by_sweeps(border, ceiling)
                     return found if found.route else Search(rate, None)
@@ -191,7 +191,7 @@ class Tilter:
         acting[members] = (chance + growth) / (1 + growth)
         return earlier, charge, acting
 
-    def _follow(self, tilts: np.ndarray, tilt: float) -> Path:
+    def follow(self, tilts: np.ndarray, tilt: float) -> Path:
         """The mean field's own path under these tilts, through whichever pieces it visits."""
         field = self.field
         self.steps_followed += len(tilts)
@@ -246,7 +246,7 @@ class Tilter:
         scale, low, high = 1.0, 0.0, _MAX_TILT / np.abs(tilts).max()
         last_scale, last_moved = 0.0, 0.0
         for _ in range(_MAX_ROUNDS // 2):
-            path = self._follow(scale * tilts, scale * t)
+            path = self.follow(scale * tilts, scale * t)
             moved = float(self._moved(border, path.points[-1]))
             if abs(moved - 1) <= np.sqrt(self.tolerance) / 100:
                 return scale, path

@@ -255,6 +255,35 @@ def test_a_border_that_only_rounding_opens_has_no_law():
     assert "rounding" in law.evidence
 
 
+@pytest.mark.parametrize(
+    ("passive", "active", "rewards", "budget", "policy"),
+    [
+        (
+            [[0, 0.25, 0.75], [0.4, 0.2, 0.4], [0, 0, 1]],
+            [[0.6, 0.4, 0], [1, 0, 0], [1 / 3, 2 / 3, 0]],
+            ([0, 2, 2], [2, 1, 0]),
+            0.25,
+            priority(order=[0, 1, 2]),
+        ),
+        (
+            [[3 / 8, 3 / 8, 1 / 4], [0, 1, 0], [0, 1, 0]],
+            [[0, 1, 0], [0, 0, 1], [1, 0, 0]],
+            ([0, 2, 2], [2, 2, 2]),
+            5 / 6,
+            "lip",
+        ),
+    ],
+)
+def test_a_border_that_is_touched_but_never_passed_gives_no_rate(
+    passive, active, rewards, budget, policy
+):
+    bandit = lj.Bandit(lj.Arm.from_matrices(passive, active, *rewards), budget)
+    assert [exact_gap(bandit, n, policy) for n in (11, 12, 13)] == [0, 0, 0]
+    law = gap_law(bandit, policy)
+    assert (law.law, law.rate) == ("undetermined", None)
+    assert "touches a border" in law.evidence
+
+
 def test_a_plateau_too_low_to_resolve_is_not_called_exponential():
     bandit = lj.Bandit(redrawn([0.2, 0.8, 1e-18], [3, 2, 1]), 0.5)
     assert gap_law(bandit).law == "exponential"
