@@ -28,6 +28,8 @@ def command(
     ] = False,
     budgets: Annotated[str | None, Option(help="Try these budgets, such as 0.3,0.4.")] = None,
     seed: flags.Seed = 0,
+    horizon: flags.NoHorizon = None,
+    discount: flags.NoDiscount = None,
     parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
@@ -38,11 +40,13 @@ def command(
 ) -> None:
     """Decide whether the mean-field map converges to one point from every start."""
     from lipjax import check_attractor, relax
+    from lipjax.bandit import require_long_run
     from lipjax.meanfield.verdict import SCAN, field_of
     from lipjax.policies import get
 
     def load(share: float | None) -> "Bandit":
-        return flags.bandit(model, share, at_most, order, encoding, parameters)
+        bandit = flags.bandit(model, share, at_most, order, encoding, parameters, horizon, discount)
+        return require_long_run(bandit, "the attractor")
 
     if scan or budgets:
         from lipjax.sweeps.verdicts import plan_verdicts

@@ -12,6 +12,8 @@ def command(
     policy: Annotated[str, Option(help="lip, whittle, myopic or random.")] = "lip",
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
+    horizon: flags.NoHorizon = None,
+    discount: flags.NoDiscount = None,
     parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
@@ -20,7 +22,7 @@ def command(
     """Compute how the gap to the bound behaves as N grows, without simulating."""
     from lipjax.meanfield import gap_law
 
-    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters)
+    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters, horizon, discount)
     law = gap_law(bandit, policy)
     if json:
         output.as_json({key: getattr(law, key) for key in _KEYS})

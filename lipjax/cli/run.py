@@ -21,6 +21,7 @@ def command(
     """Run a study's grids of sweeps, learning runs and surveys. The same command resumes."""
     from lipjax.machine import in_units
     from lipjax.sweeps import study as studies
+    from lipjax.sweeps.records import criterion_of
 
     if dry_run:
         cells = studies.dry_run(study, out).to_dict("records")
@@ -41,10 +42,14 @@ def command(
             | {key: result.attrs.get(key) for key in ("kind", "model", "budget", "missing_cells")}
             for name, result in results.items()
         ]
+        header = ["result", "kind", "model", "budget", "missing cells"]
+        criteria = [criterion_of(result.attrs) for result in results.values()]
+        if not all(criterion.long_run for criterion in criteria):
+            header += ["horizon", "discount"]
+            rows = [row | own._asdict() for row, own in zip(rows, criteria, strict=True)]
         if json:
             output.as_json({"results": rows})
         else:
-            header = ["result", "kind", "model", "budget", "missing cells"]
             output.table(
                 header, (["-" if x is None else x for x in r.values()] for r in rows), left=3
             )

@@ -28,7 +28,10 @@ Rtol = Annotated[
     float | None, Option(help="Run until the gap's standard error is this share of it.")
 ]
 MaxSteps = Annotated[int | None, flags.counted("The cap on steps under --rtol.")]
-Start = Annotated[str, Option(help="stationary, uniform, or a state's label.")]
+Start = Annotated[
+    str,
+    Option(help="stationary (for episodes, the model's own start), uniform, or a state's label."),
+]
 MeanField = Annotated[bool, Option(help="Add each policy's verdict and limit.")]
 
 
@@ -59,6 +62,8 @@ def command(
     policy: Policies = "lip",
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,
+    horizon: flags.Horizon = None,
+    discount: flags.Discount = None,
     engine: Engine = "auto",
     steps: Steps = None,
     burn_in: BurnIn = None,
@@ -78,7 +83,7 @@ def command(
 ) -> None:
     """Measure each policy's gap to the bound as the number of arms N grows."""
     sizes, policies = flags.items(n, "--n", flags.count), flags.items(policy, "--policy", str)
-    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters)
+    bandit = flags.bandit(model, budget, at_most, order, encoding, parameters, horizon, discount)
 
     from lipjax.sweeps.options import Options
     from lipjax.sweeps.sweeping import plan_sweep
@@ -101,14 +106,19 @@ def _show(json: bool, bandit: "Bandit", found: "dict[str, xr.Dataset]") -> None:
         rows, limits = ([without_blanks(own) for own in part] for part in (rows, limits))
         output.as_json({"rows": rows, "policies": limits, "warnings": notes(result)})
         return
-    output.say(f"{output.heading(bandit)}. Per arm and step, ± one standard error.")
+    unit = "Per" if bandit.discount is None else "Weighted means per"
+    output.say(f"{output.heading(bandit)}. {unit} arm and step, ± one standard error.")
     output.say()
-    header = ["policy", "N", "M", "engine", "bound", "reward", "gap", "seeds × steps"]
+    header = ["policy", "N", "M", "engine", "bound", "reward", "gap"]
+    header.append("seeds × steps" if bandit.criterion.long_run else "episodes × steps")
     lines = [_cells(row) for row in frame.itertuples()]
     if (frame.warning != "").any():
         header.append("warning")
         lines = [[*line, warning] for line, warning in zip(lines, frame.warning, strict=True)]
     output.table(header, lines)
+    if not bandit.criterion.long_run:
+        output.say()
+        output.say(f"{wording.degeneracy(result)}.")
     for name in frame.policy.unique():
         if sentences := wording.summary(result.sel(policy=name)):
             output.say()

@@ -5,8 +5,9 @@ rewards and losses inside the loop, and an episode leaves only its losses and on
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,9 @@ from jax import Array, lax
 
 from lipjax import rows
 from lipjax.bandit import Bandit
-from lipjax.engines import devices, driver, losses
+from lipjax.engines import arms, devices, driver, starts
 from lipjax.engines.driver import Batch, Kernel
-from lipjax.engines.interface import Model, Simulator, State
+from lipjax.engines.interface import Layout, Model, Simulator, State
 from lipjax.policies import Policy, Problem
 from lipjax.sampling import philox, select
 from lipjax.sampling.fusion import stored
@@ -30,6 +31,73 @@ _FOLD = 12  # terms that one pass joins
 _BYTES_A_PAIR = 96  # of step and state: the relaxation, the prices and a policy's own tables
 
 
+Values = TypeVar("Values", np.ndarray, Array)
+
+
+class Prices(NamedTuple, Generic[Values]):
+    """What is lost at each step, as `losses` has it for the long run."""
+
+    step_index: Values  # [step, flat state]: an arm that acts against its sign loses its size
+    slot: Values  # [step]: for each unused slot
+
+
+def prices(problem: Problem) -> Prices[np.ndarray]:
+    relaxation = staged(problem.relaxation)
+    slot = relaxation.subsidies if problem.bandit.at_most else np.zeros(len(relaxation.weights))
+    return Prices(relaxation.step_index, slot)
+
+
+def loss_at(problem: Problem, visits: np.ndarray, step: int) -> np.ndarray:
+    """The loss per arm of the visits [..., row] of one step."""
+    index, slot = (part[step] for part in prices(problem))
+    unused = np.maximum(problem.n_active - visits[..., rows.ACTIVE].sum(axis=-1), 0)
+    lost = rows.join(np.maximum(index, 0), np.maximum(-index, 0))
+    return (visits @ lost + slot * unused) / problem.n_arms
+
+
+def started(bandit: Bandit, start: str) -> Bandit:
+    """With a run's `start` as its initial laws. The default leaves the model's own."""
+    starts.check(bandit, start)
+    if start == "stationary":
+        return bandit
+    labels = (label for arm in bandit.arms for label in arm.states)
+    return bandit.started(np.array([start in ("uniform", label) for label in labels], float))
+
+
+@dataclass(frozen=True)
+class _WholeArms:
+    """A layout's `draw`, with the problem's own start in the place of what it drew."""
+
+    draw: Callable[[Bandit, int, np.ndarray, np.ndarray], np.ndarray]
+    by_arm: bool
+
+    def __call__(
+        self, bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarray
+    ) -> np.ndarray:
+        first, counts = self.draw(bandit, n_arms, law, streams), bandit.initial_counts(n_arms)
+        if not self.by_arm:
+            first[:] = counts
+            return first
+        # States are interleaved within each type, so that the first k arms are a fair sample.
+        states = np.repeat(np.arange(len(counts), dtype=first.dtype), counts)
+        place = (np.arange(n_arms) - (counts.cumsum() - counts)[states] + 0.5) / counts[states]
+        by_type = np.argsort(starts.arm_types(bandit, n_arms), kind="stable")
+        first[:, by_type] = states[np.lexsort([place, bandit.type_of[states]])]
+        return first
+
+
+def from_whole_arms(engine: Simulator) -> Simulator:
+    """The engine, starting every replicate from the counts that the bound starts from."""
+
+    def whole(layout: Layout) -> Layout:
+        return layout._replace(draw=_WholeArms(layout.draw, engine.name == arms.engine.name))
+
+    return engine._replace(
+        layout=lambda policy, problem: whole(engine.layout(policy, problem)),
+        following=engine.following and whole(engine.following),
+    )
+
+
 class _Setting(NamedTuple):
     """What all episodes share."""
 
@@ -37,7 +105,7 @@ class _Setting(NamedTuple):
     start: np.ndarray  # as the layout draws it, for one replicate
     stream: np.uint64  # episode k's own stream is at position k of this one
     weights: Array  # [step]
-    prices: losses.Prices[Array]
+    prices: Prices[Array]
     rewards: rows.Pair[Array]  # [flat state]
     caps: Array  # the flat states that stand for an unbounded tail
     fewest: np.int64  # active arms that the budget allows
@@ -173,7 +241,7 @@ class Episodes:
         self.name, self.problem = policy.name, problem
         count, self.batching = _fitted(engine, policy, problem)
         self.step_cost = count * engine.step_cost(policy, problem)
-        bandit, layout = problem.bandit, engine.layout(policy, problem)
+        bandit, layout = problem.bandit, from_whole_arms(engine).layout(policy, problem)
         self.kernel = Kernel.of(policy, problem, layout)
         with jax.enable_x64(), devices.placed(self.step_cost):
             self.setting = _Setting(
@@ -181,7 +249,7 @@ class Episodes:
                 start=layout.draw(bandit, problem.n_arms, bandit.initial, np.array([stream]))[0],
                 stream=stream,
                 weights=jnp.asarray(staged(problem.relaxation).weights),
-                prices=jax.tree.map(jnp.asarray, losses.prices(problem)),
+                prices=jax.tree.map(jnp.asarray, prices(problem)),
                 rewards=rows.apart(jnp.asarray(bandit.rewards.ravel())),
                 caps=jnp.asarray(caps(bandit), jnp.int32),
                 fewest=np.int64(0 if bandit.at_most else problem.n_active),

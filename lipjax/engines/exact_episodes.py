@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from lipjax import rows
-from lipjax.engines import exact, losses
+from lipjax.engines import episodes, exact
 from lipjax.engines.populations import Populations
 from lipjax.policies import Policy, Problem
 from lipjax.solve.orders import order_of
@@ -76,7 +76,7 @@ def course(policy: Policy | None, problem: Problem) -> Course:
         possible = np.flatnonzero(law)
         active, chain = rule(step, possible)
         own = _visits(placements[possible], active)
-        loss[step] = law[possible] @ losses.at_step(problem, own, step)
+        loss[step] = law[possible] @ episodes.loss_at(problem, own, step)
         visits += weight * law[possible] @ own
         law = law[possible] @ chain
         law /= law.sum()
@@ -136,7 +136,7 @@ def _optimal(problem: Problem, populations: Populations, placements: np.ndarray)
     chosen = np.empty((criterion.n_steps, len(placements)), np.int32)
     to_come = np.zeros(len(placements))
     for step in reversed(range(criterion.n_steps)):
-        loss = losses.at_step(problem, visits, step) + criterion.factor * (chain @ to_come)
+        loss = episodes.loss_at(problem, visits, step) + criterion.factor * (chain @ to_come)
         chosen[step] = np.lexsort([loss, owner])[firsts]
         to_come = loss[chosen[step]]
 

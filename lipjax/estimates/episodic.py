@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lipjax.engines import losses
+from lipjax.engines import episodes
 from lipjax.engines.episodes import Played
 from lipjax.estimates import doubts
 from lipjax.estimates.intervals import ENOUGH_BURSTS, Estimate
@@ -92,7 +92,7 @@ def estimate(problem: Problem, sums: Sums, certain: bool) -> Estimate:
 def _loss_of_a_swing(problem: Problem) -> float:
     """The loss of an episode in which, at every step, √N arms act against the largest index among
     the plan's states. Where that is 0, among all states."""
-    relaxation, prices = staged(problem.relaxation), losses.prices(problem)
+    relaxation, prices = staged(problem.relaxation), episodes.prices(problem)
     sizes = np.abs(prices.step_index)
     planned = relaxation.plan.sum(axis=2) >= problem.n_arms**-2.0
     usual, any_state = (

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lipjax import rows
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_long_run
 from lipjax.checks import as_floats
 from lipjax.engines import starts
 from lipjax.errors import LipjaxError, require, whole
@@ -35,7 +35,8 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def __init__(self, bandit: Bandit, n_arms: int, *, start: str = "uniform") -> None:
         n_arms = whole("the number of arms N", n_arms, 2, _MOST_ARMS)
-        relaxation = relax(check_bandit(bandit).at_size(n_arms))
+        require_long_run(check_bandit(bandit), "the Gymnasium environment")
+        relaxation = relax(bandit.at_size(n_arms))
         self.bound = relaxation.bound
         self.n_active = bandit.n_active(n_arms)
         self.types = starts.arm_types(bandit, n_arms)

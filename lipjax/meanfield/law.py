@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_long_run
 from lipjax.errors import LipjaxError, listing
 from lipjax.meanfield import plateaus, routes
 from lipjax.meanfield.borders import LOWER, UPPER, Region
@@ -74,7 +74,8 @@ def gap_law(bandit: Bandit, policy: str | Policy = "lip") -> GapLaw:
     - `zero`: no loss can occur in the long run.
     - `undetermined`: none of these could be established, and the evidence says why.
     """
-    starts = STARTS if check_bandit(bandit).n_states <= _MANY_STATES else STARTS // 20
+    require_long_run(check_bandit(bandit), "the law of the gap")
+    starts = STARTS if bandit.n_states <= _MANY_STATES else STARTS // 20
     return law_of(check_attractor(bandit, policy, starts=starts))
 
 

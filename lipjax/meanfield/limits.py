@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lipjax import rows
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_long_run
 from lipjax.engines import counts, starts
 from lipjax.engines.driver import Run
 from lipjax.errors import LipjaxError, whole
@@ -52,6 +52,7 @@ def path_distance(
 ) -> xr.Dataset:
     """The mean L1 `distance` [n_arms, time] of the empirical distribution from the mean-field path
     that has the same start. At any fixed time it falls like 1/√N."""
+    require_long_run(bandit, "the mean-field path")
     sizes, steps = [whole("N", n, 2) for n in n_arms], whole("steps", steps, 1)
     distances = []
     for n in sizes:
@@ -82,6 +83,7 @@ def dependence(
     Arms of a type are exchangeable, so the counts give the joint law of every pair at once. The
     standard error is a jackknife over replicates. It falls like 1/N under a global attractor.
     """
+    require_long_run(bandit, "the dependence between arms")
     if bandit.n_states > _MAX_STATES:
         raise LipjaxError(f"dependence is measured for at most {_MAX_STATES} states in all")
     sizes, steps = [whole("N", n, 2) for n in n_arms], whole("steps", steps, 1)

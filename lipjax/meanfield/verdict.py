@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_long_run
 from lipjax.errors import whole
 from lipjax.meanfield import certificate, cycles, orbits, settling, stability
 from lipjax.meanfield.field import Field
 from lipjax.policies import Policy, get
 from lipjax.solve import Relaxation, relax
 from lipjax.solve.orders import order_of
+from lipjax.solve.relaxation import check_bandit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,6 +91,7 @@ def check_attractor(
     more than 250 states in all get fewer in proportion.
     """
     seed, starts = whole("seed", seed, 0), whole("starts", starts, 1, 10**7)
+    require_long_run(check_bandit(bandit), "the attractor")
     relaxation, policy = relax(bandit), get(policy)
     field = field_of(relaxation, policy)
     fixed = stability.fixed_point(field, relaxation.flat_occupation.sum(axis=1)[field.kept])

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from lipjax.meanfield import AttractorReport
-from lipjax.plot import attractors, gaps, surveys, traces
+from lipjax.plot import attractors, gaps, losses, surveys, traces
 
 
 def figure(result: xr.Dataset | AttractorReport) -> Figure:
@@ -23,6 +23,10 @@ def figure(result: xr.Dataset | AttractorReport) -> Figure:
         drawn.set_figwidth(6 * max(len(panels), 1))
         for place, panel in enumerate(panels, 1):
             panel(result, drawn.add_subplot(1, len(panels), place))
+    elif result.attrs["kind"] == "sweep" and "loss" in result:
+        drawn.set_figwidth(12)
+        gaps.gap(result, drawn.add_subplot(1, 2, 1))
+        losses.loss(result, ax=drawn.add_subplot(1, 2, 2))
     elif result.attrs["kind"] == "sweep":
         gaps.gap(result, drawn.add_subplot())
     elif result.attrs["kind"] == "survey":

@@ -93,11 +93,16 @@ def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         _compress(canvas, float(heights.max()))
     elif len(heights):
         ax.set_yscale("log")
-    ax.set_title(
-        style.title(result.attrs["model"], result.attrs["budget"], result.attrs["at_most"])
-    )
+    ax.set_title(title_of(result), wrap="criterion" in result.attrs)
     style.legend(ax, handles)
     return ax
+
+
+def title_of(result: xr.Dataset) -> str:
+    """A sweep's model, budget and any horizon or discount."""
+    about = result.attrs
+    title = style.title(about["model"], about["budget"], about["at_most"])
+    return f"{title}, {about['criterion']}" if "criterion" in about else title
 
 
 def _rows(canvas: _Canvas, curve: _Curve) -> Handle:

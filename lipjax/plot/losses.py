@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from lipjax.errors import LipjaxError, unknown
 from lipjax.plot import style
+from lipjax.plot.gaps import title_of
 
 _SHOWN = 0.999  # of all weight. The steps after it are left out
 _MARKED = 40  # steps, up to which each has a marker
@@ -49,6 +50,6 @@ def loss(result: xr.Dataset, n_arms: int | None = None, ax: Axes | None = None) 
         ax.set_ylim(0, 2 * positive.max())
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     ax.set(xlabel="step", ylabel="weighted loss per arm")
-    ax.set_title(f"{style.title_of(result)}, N = {n_arms:,}", wrap=True)
+    ax.set_title(f"{title_of(result)}, N = {n_arms:,}", wrap=True)
     style.legend(ax)
     return ax

@@ -14,7 +14,7 @@ import xarray as xr
 from lipjax import machine
 from lipjax.bandit import Bandit, require_long_run
 from lipjax.batch.plan import Forecast, Pause, Snapshot, Work, key_of
-from lipjax.engines import episodes, exact, exact_episodes, registry, starts
+from lipjax.engines import episodes, exact, exact_episodes, registry
 from lipjax.engines.interface import Simulator
 from lipjax.errors import LipjaxError
 from lipjax.estimates import doubts, episodic, lengths
@@ -26,7 +26,7 @@ from lipjax.solve import orders
 from lipjax.solve.relaxation import cap_note, staged
 from lipjax.solve.whittle import horizon_note
 from lipjax.sweeps.options import Options
-from lipjax.sweeps.records import model_label, problem_of
+from lipjax.sweeps.records import bandit_label, problem_of
 from lipjax.sweeps.simulation import KNOWN
 
 _NANOSECONDS = 1e9  # in a second
@@ -56,7 +56,7 @@ class EpisodeCell:
             )
         if options.engine not in (registry.AUTO, exact.engine.name, *registry.SIMULATORS):
             require_long_run(bandit, f"the {options.engine} engine")
-        bandit = starts.started(bandit, options.start)
+        bandit = episodes.started(bandit, options.start)
         problem = problem_of(bandit, n_arms)
         if policy is not None:
             policy = named.for_criterion(policy, bandit)
@@ -84,8 +84,7 @@ class EpisodeCell:
 
     @property
     def label(self) -> str:
-        model = model_label(self.bandit.name, self.bandit.budget)
-        return f"{model}, {self.bandit.criterion}, {self.name}, N = {self.n_arms:,}"
+        return f"{bandit_label(self.bandit)}, {self.name}, N = {self.n_arms:,}"
 
     @cached_property
     def key(self) -> str:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache, partial
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, Criterion
 from lipjax.batch.plan import FORMAT_VERSION, About, versions
 from lipjax.errors import LipjaxWarning
 from lipjax.formats import arrays, documents
@@ -23,9 +23,16 @@ def about(kind: str, bandit: Bandit | None, seed: int, settings: Mapping[str, ob
     if bandit is not None:
         record |= {"model": bandit.name, "model_digest": bandit.digest}
         record |= {"budget": bandit.budget, "at_most": int(bandit.at_most)}
+        if not bandit.criterion.long_run:
+            record |= {"criterion": str(bandit.criterion), **bandit.criterion.given}
         if sum(block.transitions.size for block in bandit.blocks) <= _EMBEDDED_ENTRIES:
             record["model_json"] = documents.encode(bandit).decode()
     return record
+
+
+def criterion_of(record: Mapping[str, object]) -> Criterion:
+    """From a result's attributes. With neither of its keys, as in release 0.1.0, the long run."""
+    return Criterion.checked(*(record.get(key) for key in Criterion._fields))
 
 
 def model_files(bandits: Iterable[Bandit]) -> dict[str, Callable[[], bytes]]:
@@ -35,6 +42,11 @@ def model_files(bandits: Iterable[Bandit]) -> dict[str, Callable[[], bytes]]:
 
 def model_label(name: str, budget: float) -> str:
     return f"{name} (budget {budget:g})"
+
+
+def bandit_label(bandit: Bandit) -> str:
+    label = model_label(bandit.name, bandit.budget)
+    return label if bandit.criterion.long_run else f"{label}, {bandit.criterion}"
 
 
 def state_labels(bandit: Bandit) -> dict[str, tuple[str, list[str]]]:

@@ -3,14 +3,14 @@
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, Criterion
 from lipjax.batch.execution import execute
 from lipjax.batch.plan import Plan, Refused
 from lipjax.batch.store import Store
@@ -37,7 +37,7 @@ _SHARED = ("model", "budget", "at_most")
 _RUN = ("steps", "seeds", "seed")
 _GAPS = (*_SHARED, "policy", "n_arms", "mean_field", *(f.name for f in fields(Options)))
 _KEYS = {
-    "sweep": _GAPS,
+    "sweep": (*_GAPS, *Criterion._fields),
     "survey": _GAPS,
     "learn": (
         *_SHARED,
@@ -103,13 +103,21 @@ def _plans(kind: str, given: Any, folder: Path) -> list[Plan]:
     if not isinstance(given, Mapping):
         raise LipjaxError("expected a table of settings")
     for key in given.keys() - set(_KEYS[kind]):
+        if key in Criterion._fields:
+            raise LipjaxError(
+                f"this section is for the long-run average reward only, so it takes no {key}"
+            )
         raise unknown("key", key, _KEYS[kind])
     if "model" not in given:
         raise LipjaxError("it names no model")
     entry = dict(given)
-    grid = itertools.product(_many(entry.pop("model")), _many(entry.pop("budget", None)))
+    varied = ("budget", *Criterion._fields) if kind == "sweep" else ("budget",)
+    grid = itertools.product(*(_many(entry.pop(key, None)) for key in ("model", *varied)))
     at_most = entry.pop("at_most", None)
-    models = [_model(model, budget, at_most, folder) for model, budget in grid]
+    models = [
+        _model(model, folder, at_most=at_most, **dict(zip(varied, values, strict=True)))
+        for model, *values in grid
+    ]
     if kind == "attractor":
         policies = [get(name) for name in _many(entry.get("policy", "lip"))]
         if any(policy is not get(policy.name) for policy in policies):
@@ -143,20 +151,24 @@ def _learning(bandits: Iterable[Bandit], entry: dict[str, Any]) -> Iterator[Plan
             yield Plan(training.JOB, {"kind": "learn", "model": bandit.name}, [cell])
 
 
-def _model(given: Any, budget: Any, at_most: Any, folder: Path) -> Bandit | RandomArms:
-    """A name, a path from the study's folder, or a table of `name` and parameters."""
+def _model(given: Any, folder: Path, **settings: Any) -> Bandit | RandomArms:
+    """A name, a path from the study's folder, or a table of `name` and parameters.
+
+    The section's `settings` override the model's own, unless they are None.
+    """
+    settings = {key: value for key, value in settings.items() if value is not None}
     if isinstance(given, Bandit):
-        changes = {"budget": budget, "at_most": at_most}
-        return given.replace(**{key: value for key, value in changes.items() if value is not None})
-    parameters = dict(given) if isinstance(given, Mapping) else {"name": given}
+        return given.replace(**settings)
+    parameters = (dict(given) if isinstance(given, Mapping) else {"name": given}) | settings
     if not isinstance(name := parameters.pop("name", None), str):
         raise LipjaxError("a model is a name, a path, or a table with a 'name'")
-    own = parameters.pop("budget", None), parameters.pop("at_most", None)
-    budget, at_most = own[0] if budget is None else budget, own[1] if at_most is None else at_most
     if name != "random":
         source = name if name in BUILT_IN or not Path(name).suffix else folder / name
-        return load(source, budget, at_most=at_most, **parameters)
-    count = parameters.pop("count", 1)
+        return load(source, **parameters)
+    count, budget = parameters.pop("count", 1), parameters.pop("budget", None)
+    at_most = parameters.pop("at_most", None) or False
+    criterion = Criterion.checked(*(parameters.pop(key, None) for key in Criterion._fields))
     size = call_with(random_arm, "random", parameters).n_states
     concentration, seed = parameters.get("concentration", 1), parameters.get("seed", 0)
-    return RandomArms.of(count, size, concentration, budget, at_most or False, seed)
+    family = RandomArms.of(count, size, concentration, budget, at_most, seed)
+    return replace(family, criterion=criterion)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_long_run
 from lipjax.batch.execution import Folder, execute_one
 from lipjax.batch.plan import About, Forecast, Job, Plan, Snapshot, Work, key_of
 from lipjax.engines import counts, dense, registry
@@ -213,6 +213,8 @@ def plan_survey(
     drawn = [own.replace(name=own.arms[0].name) for family in random for own in family]
     if not (models := [*map(check_bandit, bandits), *drawn]):
         raise LipjaxError("a survey needs at least one model")
+    for model in models:
+        require_long_run(model, "a survey")
     settings = {"policies": grid.names, "n_arms": grid.n_arms, **asdict(options)}
     settings["random"] = [repr(family) for family in random]
     names = {bandit.name for bandit in bandits} | {family.name for family in random}

@@ -18,10 +18,11 @@ from lipjax.estimates.fits import fit
 from lipjax.estimates.intervals import Estimate, log10_of
 from lipjax.policies import Policy, named
 from lipjax.solve.relaxation import check_bandit
+from lipjax.sweeps.episodic import EpisodeCell, with_time
 from lipjax.sweeps.gaps import GapCell
 from lipjax.sweeps.limits import LimitCell
 from lipjax.sweeps.options import Options
-from lipjax.sweeps.records import about, model_files, model_label, relaxation_notes
+from lipjax.sweeps.records import about, bandit_label, criterion_of, model_files, relaxation_notes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -83,12 +84,16 @@ def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
     variables: dict[str, object] = {name: (("policy", "n_arms"), x) for name, x in rows.items()}
     variables |= {name: ("policy", values) for name, values in by_policy.items()}
     result = xr.Dataset(variables, {"policy": policies, "n_arms": n_arms})
+    if not (criterion := criterion_of(record)).long_run:
+        return with_time(result, cells, criterion.weights())
     is_current = any(cell is not None and ("warning" in cell or "law" in cell) for cell in cells)
     return result if is_current else result.drop_vars(_SINCE_FIRST_RELEASE)
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:
-    frame = result.to_dataframe(["policy", "n_arms"]).reset_index()
+    cells = result.drop_dims("time", errors="ignore")
+    frame = cells.to_dataframe(["policy", "n_arms"]).reset_index()
+    frame = frame.assign(**criterion_of(result.attrs).given)
     return frame[frame.stopped != "missing"].reset_index(drop=True)
 
 
@@ -124,15 +129,16 @@ def plan_sweep(
 ) -> Plan:
     """Cells that cannot exist are planned as `Refused`."""
     rules, names, sizes = Grid.of(policies, n_arms)
+    kind = GapCell if bandit.criterion.long_run else EpisodeCell
     cells: list[Cell] = []
     limits: list[LimitCell] = []
     for rule, name in zip(rules, names, strict=True):
         for n in sizes:
             try:
-                cell = GapCell.plan(bandit, rule, n, options)
+                cell = kind.plan(bandit, rule, n, options)
                 cells.append(replace(cell, model_notes=relaxation_notes(cell.problem.bandit)))
             except LipjaxError as error:
-                label = f"{model_label(bandit.name, bandit.budget)}, {name}, N = {n:,}"
+                label = f"{bandit_label(bandit)}, {name}, N = {n:,}"
                 cells.append(Refused(label, str(error)))
         feasible = any(isinstance(cell, GapCell) for cell in cells[-len(sizes) :])
         if mean_field and feasible and rule and rule.order is not None:
@@ -168,6 +174,10 @@ def sweep(
     `start` is "stationary", "uniform" or a state's label. `mean_field` adds each priority policy's
     verdict and limit. With `out`, cells are stored in that folder and the same call resumes.
     `client` is a Dask `Client`.
+
+    Under a horizon or a discount the figures are weighted means over the steps. Replicates are
+    then whole episodes, at first `seeds` of them, from the model's own start unless `start` names
+    another. The result gains `loss` over `time`, and says if the relaxed plan is `degenerate`.
     """
     options = Options(engine, steps, burn_in, seeds, seed, rtol, max_steps, start)
     plan = plan_sweep(check_bandit(bandit), policies, n_arms, options, mean_field)

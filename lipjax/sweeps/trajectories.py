@@ -5,10 +5,10 @@ import xarray as xr
 
 from lipjax import rows
 from lipjax.bandit import Bandit
-from lipjax.engines import arms, devices, losses, registry, starts
+from lipjax.engines import arms, devices, episodes, losses, registry, starts
 from lipjax.engines.driver import MAX_STEPS, Run
 from lipjax.errors import unknown, warn, whole
-from lipjax.policies import Policy, get, named
+from lipjax.policies import Policy, Problem, get, named
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve.relaxation import cap_note, check_bandit
 from lipjax.sweeps.records import about, problem_of, state_labels
@@ -39,7 +39,7 @@ def simulate(
     policy, n_arms = get(policy), whole("the number of arms N", n_arms, 2)
     criterion, start = check_bandit(bandit).criterion, str(start)
     policy = named.for_criterion(policy, bandit)
-    problem = problem_of(starts.started(bandit, start), n_arms)
+    problem = problem_of(bandit if criterion.long_run else episodes.started(bandit, start), n_arms)
     steps, seeds = whole("steps", steps, 1, MAX_STEPS), whole("seeds", seeds, 1)
     if not criterion.long_run:
         steps = min(steps, criterion.n_steps)
@@ -48,6 +48,8 @@ def simulate(
         raise unknown("engine for trajectories", engine, engines)
     usual = arms.engine if follow else registry.simulator(policy, problem)
     simulator = registry.SIMULATORS.get(engine, usual)
+    if not criterion.long_run:
+        simulator = episodes.from_whole_arms(simulator)
     each = steps * (16 * bandit.n_states + 4 * follow)
     way_out = "Use fewer steps or seeds, or sweep, which keeps only averages"
     devices.check_fits(
@@ -56,7 +58,7 @@ def simulate(
     streams = replicate_streams(seed, f"{bandit.digest}/{policy.name}/{n_arms}", seeds)
     visits, followed = Run(policy, problem, simulator, streams, start, shown=follow).record(steps)
     visits = visits.astype(np.int64)
-    values, counts = losses.along(problem, visits), rows.by_state(visits)
+    values, counts = _reward_and_loss(problem, visits), rows.by_state(visits)
     for note in cap_note(bandit, counts.mean(axis=(0, 1)) / n_arms, "the run"):
         warn(note)
     variables: dict[str, object] = {
@@ -86,3 +88,12 @@ def simulate(
         "engine": simulator.name,
     }
     return xr.Dataset(variables, coords, about("simulate", bandit, seed, settings) | settings)
+
+
+def _reward_and_loss(problem: Problem, visits: np.ndarray) -> np.ndarray:
+    """[seed, time, 2], per arm, from the visits [seed, time, row]."""
+    if problem.bandit.criterion.long_run:
+        return losses.reward_and_loss(problem, visits)
+    reward = visits @ problem.bandit.rewards.ravel() / problem.n_arms
+    loss = [episodes.loss_at(problem, visits[:, step], step) for step in range(visits.shape[1])]
+    return np.stack([reward, np.transpose(loss)], axis=-1)

@@ -1,14 +1,14 @@
 """The job `attractor`: the verdict for many models or budgets."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, Criterion, require_long_run
 from lipjax.batch.plan import About, Cell, Job, Plan, Snapshot, Work, key_of
 from lipjax.errors import LipjaxError, whole
 from lipjax.meanfield.verdict import STARTS, AttractorReport, check_attractor, summary
@@ -33,6 +33,8 @@ class RandomArms:
     seeds: range
     budget: float
     at_most: bool
+    # Only a sweep takes one, and it records each bandit. The others record this family's `repr`.
+    criterion: Criterion = field(default_factory=Criterion, repr=False)
 
     @classmethod
     def of(
@@ -56,7 +58,8 @@ class RandomArms:
     def __iter__(self) -> Iterator[Bandit]:
         for seed in self.seeds:
             arm = random_arm(self.n_states, seed, self.concentration)
-            yield Bandit(arm, self.budget, at_most=self.at_most, name=self.name)
+            bandit = Bandit(arm, self.budget, at_most=self.at_most, name=self.name)
+            yield bandit.replace(**self.criterion.given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +121,7 @@ JOB = Job(_combine, _table)
 def plan_verdicts(models: Sequence[Bandit | RandomArms], policies: list[Policy], seed: int) -> Plan:
     parts: list[Bandit | RandomArms] = []
     for model in models:
+        require_long_run(model if isinstance(model, Bandit) else next(iter(model)), "the attractor")
         if isinstance(model, Bandit):
             parts.append(model)
             continue

@@ -26,6 +26,28 @@ def summary(own: xr.Dataset) -> list[str]:
     return clauses
 
 
+def degeneracy(result: xr.Dataset) -> str:
+    """A sentence on the relaxed plans of a sweep under a horizon or a discount."""
+    measured = result.isel(n_arms=(result.stopped != "missing").any("policy").values)
+    firsts = measured.degenerate_step.max("policy").sortby("n_arms").to_series()
+    found = firsts[firsts >= 0]
+    if found.empty:
+        return (
+            "The relaxed plan is not degenerate at any step, so the gap of lip falls faster than "
+            "1/√N once N is large"
+        )
+    if len(found) == len(firsts):
+        return (
+            f"The relaxed plan is degenerate, first at step {found.iloc[-1]}, so the gap of lip "
+            f"may fall only as 1/√N"
+        )
+    places = ", ".join(f"N = {n:,} (first at step {step})" for n, step in found.items())
+    return (
+        f"The relaxed plan is degenerate at {places}, and not at the other N, whose start and "
+        f"budget round differently. Where it is, the gap of lip may be of the order of 1/√N"
+    )
+
+
 def rounded_onset(onset: float) -> str:
     """It is only a scale, so it gets two digits."""
     return f"{max(float(f'{onset:.2g}'), 1):,.0f}"

@@ -162,7 +162,6 @@ def test_results_of_the_first_release_are_for_the_long_run():
     [
         lj.check_attractor,
         lj.gap_law,
-        meanfield.prepare,
         meanfield.scan_budgets,
         lambda bandit: meanfield.dependence(bandit, n_arms=10),
         lambda bandit: meanfield.path_distance(bandit, n_arms=10),
@@ -189,7 +188,7 @@ def test_the_command_line(cli):
     assert "budget 0.4, horizon 3" in text and "degenerate" in text
     for outcome in (
         cli(*sweep, "--burn-in", 5),
-        cli(*sweep, "--start", "stationary"),
+        cli(*sweep, "--start", "nowhere"),
         cli("law", "bernoulli"),
         cli("attractor", "cycle", "--discount", 0.9),
     ):
