@@ -7,9 +7,11 @@ done here.
 
 import math
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -55,15 +57,33 @@ def _numbers(*paths: Path) -> list[int]:
     return []
 
 
-def cores() -> int:
+class _Limits(NamedTuple):
+    cores: int
+    memory: int
+
+
+@lru_cache(maxsize=1)
+def _read_limits(root: Path, second: int) -> _Limits:
+    """The arguments only key the cache. A survey asks thousands of times, and a limit can change."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [count or 1]
+    counts, sizes = [count or 1], [installed_memory()]
     for group in _groups("cpu"):
         version_1 = group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us"
         match _numbers(group / "cpu.max") or _numbers(*version_1):
             case [quota, period]:
-                limits.append(math.ceil(quota / period))
-    return min(limits)
+                counts.append(math.ceil(quota / period))
+    for group in _groups("memory"):
+        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
+            sizes += _numbers(group / name)
+    return _Limits(min(counts), min(sizes))
+
+
+def _limits() -> _Limits:
+    return _read_limits(CGROUPS, int(time.monotonic()))
+
+
+def cores() -> int:
+    return _limits().cores
 
 
 def installed_memory() -> int:
@@ -72,11 +92,7 @@ def installed_memory() -> int:
 
 def memory() -> int:
     """Bytes of RAM, or the tightest limit of a control group."""
-    limits = [installed_memory()]
-    for group in _groups("memory"):
-        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
-            limits += _numbers(group / name)
-    return min(limits)
+    return _limits().memory
 
 
 @contextmanager
