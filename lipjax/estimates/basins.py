@@ -113,6 +113,8 @@ def _search(field: Field, optimum: bytes) -> _Found:
     radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
     if fixed is not None and radius < 1 and certificate.prove(field, fixed):
         return _Found([fixed[None]], 0.0, converged=True)
+    if field.size > stability.DENSE:  # no second attractor could be confirmed
+        return _Found([], 0.0, converged=bool(radius < 1))
     count = _MANY_STARTS if field.size <= _SMALL else kernel.FEW_STARTS * 3 // 4
     survey = orbits.survey(field, orbits.starting_points(field, count, 0), fixed, radius, _WORK)
     found = list(survey.cycles)
