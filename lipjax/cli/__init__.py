@@ -4,35 +4,25 @@ only when it runs, so that `--help` answers at once."""
 import io
 import sys
 import warnings
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 import lipjax
-from lipjax.cli import (
-    attractor,
-    devices,
-    estimate,
-    index,
-    law,
-    learn,
-    models,
-    output,
-    plot,
-    run,
-    schedule,
-    startup,
-    survey,
-    sweep,
-)
+from lipjax.cli import output, startup, usage
 from lipjax.errors import LipjaxError, LipjaxWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for module in (
-    *(models, index, law, sweep, survey, attractor),
-    *(estimate, schedule, learn, run, plot, devices),
-):
-    app.command(module.__name__.rpartition(".")[2])(module.command)
+for group, examples in usage.COMMANDS.items():
+    for name, example in examples.items():
+        register = app.command(
+            name,
+            cls=usage.Grouped,
+            rich_help_panel=group,
+            epilog=f"Example: lipjax {name} {example}",
+        )
+        register(import_module(f"lipjax.cli.{name}").command)
 
 
 def _version(wanted: bool) -> None:

@@ -15,7 +15,7 @@ _MOST_ROWS = 60  # that are printed one by one
 
 def command(
     models: Annotated[
-        list[str] | None, Argument(metavar="[MODEL]...", help="Built-in names or files.")
+        list[str] | None, Argument(metavar="MODEL", help="Built-in names or files.")
     ] = None,
     budgets: Annotated[str | None, Option(help="Try each model at these, such as 0.3,0.4.")] = None,
     random: Annotated[int | None, flags.counted("Add so many random arms, one a model.")] = None,
