@@ -23,7 +23,7 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, object]
 Rewards: TypeAlias = Mapping[str, float] | Mapping[int, float]
 
 _TIMES = ("time", "date", "timestamp", "period", "step", "t", "day", "week", "month")
-_OPTIONAL = ("id", *_TIMES, "next_state", "reward", "type", "count", "probability")
+_OPTIONAL = ("id", *_TIMES, "year", "next_state", "reward", "type", "count", "probability")
 _NUMERIC = (*_TIMES, "reward", "count")
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 _ACTIONS = {"passive": 0, "0": 0, "false": 0, "no": 0, "active": 1, "1": 1, "true": 1, "yes": 1}
@@ -75,11 +75,13 @@ def read(
             raise LipjaxError(
                 f"a log needs the columns id and time, or else next_state. Missing: {lacking}"
             )
-        steps = times.steps(table, table.columns["id"].codes, times.read(table, time), period)
+        who, when = table.columns["id"].codes, times.read(table, time)
+        times.check_years(table, time, who, when)
+        steps = times.steps(table, who, when, period)
         moved = np.full(len(state), -1, state.dtype)
         moved[steps.order[:-1][steps.linked]] = state[steps.order[1:][steps.linked]]
         words, breaks = steps.period, steps.breaks
-        del steps
+        del steps, when
     elif ids is not None and time is not None:
         times.in_order(table, table.columns["id"].codes, times.read(table, time))
     by_state = None if rewards is None else _by_state(rewards, labels)

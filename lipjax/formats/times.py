@@ -23,6 +23,11 @@ _DATES = (
     *("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d", "%Y-%m", "%m-%Y"),
     *("%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y", "%d-%b-%y", "%b-%Y", "%B-%Y"),
 )
+# Dates that, read as plain numbers, put the same day of two years one apart. With their digits.
+_YEAR_LAST = {"%d%m%Y": 8, "%m%d%Y": 8, "%m%Y": 6, "%d%m%y": 6, "%m%d%y": 6, "%m%y": 4}
+_MOST_DATES = 100_000  # distinct times, beyond which they are not dates
+_LONGEST = np.timedelta64(20 * 365, "D")  # two-digit years that span more are days of the month
+_IN_A_YEAR = {"month": 12, "week": 53, "day": 366}
 _YEARS = np.datetime64("1700"), np.datetime64("2200")
 _RARE = 0.25  # of the count of the commonest gap: a shortest gap that is rarer may be a stray
 _REGULAR = 0.9  # of all gaps, that must be whole periods for the period to be beyond doubt
@@ -75,7 +80,9 @@ def _numbers(table: Table, name: str) -> Times:
 
 def _parsed(texts: pd.Series, form: str) -> np.ndarray:
     dates = pd.to_datetime(texts, format=form, errors="coerce").to_numpy().astype("datetime64[D]")
-    return np.where((_YEARS[0] <= dates) & (dates < _YEARS[1]), dates, np.datetime64("NaT", "D"))
+    written = ~texts.isin(["now", "today"]).to_numpy()  # pandas reads those off the clock
+    sound = written & (_YEARS[0] <= dates) & (dates < _YEARS[1])
+    return np.where(sound, dates, np.datetime64("NaT", "D"))
 
 
 def _days(table: Table, name: str, dates: pd.Series) -> np.ndarray:
@@ -95,10 +102,20 @@ def _days(table: Table, name: str, dates: pd.Series) -> np.ndarray:
         odd = fits[fits.sum(axis=1).argmax()].argmin()
         raise fail(odd, "is not written in the same form as the other dates")
     readings = readings[fits.all(axis=1)]
+    # 27-Jan-24 is how spreadsheets write a date, so it stands unless 2027 makes far more sense.
+    year_first = _parsed(plain, "%y-%b-%d")
+    if not np.isnat(year_first).any() and 2 * _unevenness(year_first) < _unevenness(readings[0]):
+        readings = np.vstack([readings, year_first])
     if (differ := (readings != readings[0]).any(axis=0)).any():
         meanings = " or ".join(dict.fromkeys(map(str, readings[:, differ.argmax()])))
         raise fail(differ.argmax(), f"is an ambiguous date: it could be {meanings}")
     return readings[0].astype(np.int64)[codes]
+
+
+def _unevenness(dates: np.ndarray) -> float:
+    """The longest gap between the dates, over the shortest."""
+    gaps = np.diff(np.unique(dates)).astype(np.int64)
+    return float(gaps.max() / gaps.min()) if len(gaps) else 1.0
 
 
 def _seconds(parts: pd.DataFrame) -> np.ndarray:
@@ -135,6 +152,8 @@ def steps(table: Table, ids: np.ndarray, times: Times, period: Period) -> Steps:
     if not same.any():
         raise LipjaxError("no id has two rows, so it shows no transition")
     if times.days is None:
+        if period is None:
+            _check_no_dates(times.ticks)
         gaps = np.diff(times.ticks[order])
         length, words = _of_numbers(gaps[same], period)
     else:
@@ -148,6 +167,37 @@ def steps(table: Table, ids: np.ndarray, times: Times, period: Period) -> Steps:
 
 
 _SAY_WHICH = "Give the length of a step with --period: a number, which for dates is days, or month"
+
+
+def _check_no_dates(ticks: np.ndarray) -> None:
+    """Refuse scattered numbers that all spell dates, in another order than their own."""
+    distinct = np.sort(pd.unique(ticks))
+    if len(distinct) > min(np.ptp(distinct) / 2, _MOST_DATES):
+        return
+    texts = pd.Series(distinct).astype(str)
+    for form, digits in _YEAR_LAST.items():
+        dates = _parsed(texts.str.zfill(digits), form)
+        if np.isnat(dates).any() or ("%y" in form and np.ptp(dates) > _LONGEST):
+            continue
+        if (dates[1:] < dates[:-1]).any():
+            raise LipjaxError(
+                f"the times look like dates with the year last, as {distinct[-1]} for {dates[-1]}. "
+                f"Write dates as 2024-01-31, or if these do count periods, give --period 1"
+            )
+
+
+def check_years(table: Table, name: str, ids: np.ndarray, times: Times) -> None:
+    """Refuse months, weeks or days that begin again with each value of a column `year`."""
+    if "year" not in table.columns or times.ticks.max() > _IN_A_YEAR.get(name, -np.inf):
+        return
+    years = table.columns["year"].codes
+    one_of_its_years = np.zeros(ids.max() + 1, years.dtype)
+    one_of_its_years[ids] = years
+    if (one_of_its_years[ids] != years).any():
+        raise LipjaxError(
+            f"the column {name!r} seems to begin again each year, so it does not put the rows in "
+            f"order. Add a column 'time' with dates, or with a number that keeps counting"
+        )
 
 
 def _of_numbers(gaps: np.ndarray, period: Period) -> tuple[int, str]:

@@ -44,6 +44,8 @@ def dates(form, start="2024-01-27", every="D"):
         dates("%m/%d/%Y", every="W"),
         dates("%d.%m.%Y", every="28D"),
         dates("%d %b %Y", every="ME"),
+        dates("%d-%b-%y"),
+        dates("%d-%b-%y", "2023-09-01", "MS"),
         dates("%B %d, %Y", every="QS"),
         dates("%Y-%m", "2023-10", "MS"),
         dates("%Y-%m-%d", every="YS"),
@@ -81,6 +83,31 @@ def test_a_period_can_be_given():
         assert steps(frame([0, 1, 3, 5, 7, 0, 2, 4])) == {("a", 0, "b"): 1}
 
 
+@pytest.mark.parametrize("form", ["%d%m%Y", "%m%d%Y", "%m%Y", "%d%m%y", "%m%y"])
+def test_a_year_is_not_taken_for_a_step(form):
+    months = pd.date_range("2023-01", periods=24, freq="MS")
+    log = {"id": "ann", "time": months.strftime(form), "state": "a", "action": 0, "reward": 1}
+    with pytest.raises(lj.LipjaxError, match=r"dates with the year last.*--period 1"):
+        logs.read(log)
+
+
+def test_counts_that_could_spell_dates():
+    assert steps(frame(PERIODS + 197)) == STEPS
+    assert steps(frame([240129, 240130, 240131, 240202, 240203, 240301, 240302, 240303])) == STEPS
+    assert steps(frame([101, 102, 103, 201, 202, 301, 302, 303]), period=1) == STEPS
+
+
+def test_months_that_begin_again_each_year():
+    def by_month(months, years):
+        return frame(months, year=years).rename(columns={"time": "month"})
+
+    years = 2023 + (PERIODS + 9) // 12
+    with pytest.raises(lj.LipjaxError, match="'month' seems to begin again each year"):
+        logs.read(by_month((PERIODS + 9) % 12 + 1, years))
+    assert steps(by_month(PERIODS + 10, years)) == STEPS
+    assert steps(by_month(PERIODS + 1, [2023] * 5 + [2024] * 3)) == STEPS
+
+
 def test_empty_cells():
     with pytest.warns(lj.LipjaxWarning, match=r"rows 1 \(1 in all\) have no state"):
         assert steps(frame(state=["a", "NA", *STATES[2:]])).total() == 3
@@ -110,6 +137,8 @@ def test_next_states_as_pandas_shifts_them():
         (frame(dates("%d/%m/%y", "2024-01-13")), "ambiguous date"),
         (frame(["13/01/2024", *dates("%m/%d/%Y")[1:]]), "row 0: .* not written in the same form"),
         (frame(["2024-02-30", *dates("%Y-%m-%d")[1:]]), "row 0: .* neither a whole number nor"),
+        (frame(["today", *dates("%Y-%m-%d")[1:]]), "row 0: .* neither a whole number nor"),
+        (frame(dates("%y-%b-%d")), "ambiguous date: .* 2027-01-24 or 2024-01-27"),
         (frame(PERIODS / 2), "row 1: the time is neither"),
         (frame([None, *PERIODS[1:]]), "row 0: the time is empty"),
         (frame([0, 1, 2, 1, 5, 6, 7, 8]), "row 3: duplicate: id 'ann' has the same time on row 1"),
