@@ -140,17 +140,27 @@ def _play(kernel: Kernel, setting: _Setting, numbers: Array) -> Played:
         index, weight = setting.prices.step_index[time], setting.weights[time]
         lost = rows.Pair(jnp.maximum(index, 0), jnp.maximum(-index, 0))
         sums = _sums(visits, setting.rewards, lost)
-        loss = sums.loss + setting.prices.slot[time] * (setting.most - sums.spent)
-        broken = (sums.spent < setting.fewest) | (sums.spent > setting.most) | (sums.signs < 0)
+        loss, broken = sums.loss, carry.broken
+        if kernel.counts_budget:
+            loss += setting.prices.slot[time] * (setting.most - sums.spent)
+            broken |= (sums.spent < setting.fewest) | (sums.spent > setting.most) | (sums.signs < 0)
         capped = carry.capped + weight * (
             visits.passive[setting.caps] + visits.active[setting.caps]
         )
         reward = carry.reward + weight * sums.reward
-        return _Carry(state, reward, capped, carry.broken | broken), loss
+        return _Carry(state, reward, capped, broken), loss
 
     capped = jnp.zeros((len(setting.caps), count))
     begun = _Carry(kernel.turn(state), jnp.zeros(count), capped, jnp.zeros(count, bool))
-    end, loss = lax.scan(step, begun, jnp.arange(len(setting.weights)))
+    times = jnp.arange(len(setting.weights))
+    if kernel.policy.stacked:
+        # Apart from the loop, the last step draws no moves. Its code is compiled twice, which is
+        # cheap only for such a policy.
+        carry, earlier = lax.scan(step, begun, times[:-1])
+        end, last = step(carry, times[-1])
+        loss = jnp.vstack([earlier, last])
+    else:
+        end, loss = lax.scan(step, begun, times)
     return Played._make([end.reward, loss.T, end.capped.T, end.broken])
 
 
@@ -243,6 +253,8 @@ class Episodes:
         self.step_cost = count * engine.step_cost(policy, problem)
         bandit, layout = problem.bandit, from_whole_arms(engine).layout(policy, problem)
         self.kernel = Kernel.of(policy, problem, layout)
+        if policy.stacked and not bandit.at_most:  # LIP's queue holds every arm, so it spends M
+            self.kernel = self.kernel._replace(counts_budget=False)
         with jax.enable_x64(), devices.placed(self.step_cost):
             self.setting = _Setting(
                 model=layout.prepare(policy, problem),
