@@ -10,6 +10,7 @@ from lipjax.errors import LipjaxError, whole
 
 MAX_HORIZON = 10**6
 CUT_OFF = 1e-10  # the share of all weight that is left where a discounted episode ends
+_NEGLIGIBLE = 1e-7  # of a weighted mean: what may be missing from it after the cut-off
 
 
 class Criterion(NamedTuple):
@@ -55,6 +56,16 @@ class Criterion(NamedTuple):
         """[step], summing to 1."""
         weights = self.factor ** np.arange(self.n_steps)
         return weights / weights.sum()
+
+    def cut_off_note(self, sizes: np.ndarray) -> list[str]:
+        """A warning, if amounts of these `sizes` [step] grow so fast that the cut-off shows."""
+        was_cut = self.discount is not None and self.n_steps != self.horizon
+        if not was_cut or not CUT_OFF * sizes[-1] > _NEGLIGIBLE * (self.weights() @ sizes):
+            return []
+        return [
+            f"with {self}, only the first {self.n_steps:,} steps are counted, but the rewards grow "
+            f"so fast that later ones still matter. The figures are for those first steps alone"
+        ]
 
     def __str__(self) -> str:
         return ", ".join(f"{key} {value}" for key, value in self.given.items()) or "average reward"

@@ -33,6 +33,7 @@ _NANOSECONDS = 1e9  # in a second
 _PAUSE = lengths.EFFORT / 4  # nanoseconds between two pauses, by the cost model
 _RECORDED = 2**21  # steps of all the episodes between two pauses
 _MOST_EPISODES = 2**31
+_FEWEST = 1024  # episodes before a run may stop early, as fewer can all miss a rare loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ class EpisodeCell:
         assert self.policy is not None
         return episodes.memory(self.simulator, self.policy, self.problem, _RECORDED)
 
-    @property
+    @cached_property
     def _episode_cost(self) -> float:
         assert self.simulator is not None and self.policy is not None
         return self.bandit.criterion.n_steps * self.simulator.step_cost(self.policy, self.problem)
@@ -147,14 +148,17 @@ class EpisodeCell:
         chunk = min(_PAUSE / self._episode_cost, _RECORDED / self.bandit.criterion.n_steps)
         chunk = max(2 ** int(np.log2(max(chunk, 1))), 2)
         wanted, sums = (int(saved[0]), Sums(*saved[1:])) if saved else (options.seeds, None)
+        certain = episodes.all_alike(self.policy, problem)
+        fewest = min(_FEWEST, lengths.EFFORT / self._episode_cost)
         while True:
             while (done := 0 if sums is None else int(sums.n_episodes)) < wanted:
                 sums = Sums.of(problem, player.play(done, min(chunk, wanted - done)), sums)
                 state = [np.array(wanted), *sums]
                 yield Pause(int(sums.n_episodes) / most, state.copy)
             assert sums is not None
-            found = episodic.estimate(problem, sums, episodes.all_alike(self.policy, problem))
-            if found.gap_se <= (options.rtol or KNOWN) * found.gap:
+            found = episodic.estimate(problem, sums, certain)
+            trusted = certain or (wanted >= fewest and not episodic.inconsistent(problem, sums))
+            if (trusted or wanted >= most) and found.gap_se <= (options.rtol or KNOWN) * found.gap:
                 return self._measurement(found, sums, "rtol"), sums
             if wanted >= most:
                 return self._measurement(found, sums, "cap" if options.rtol else "steps"), sums
@@ -185,6 +189,10 @@ class EpisodeCell:
 
     def _row(self, found: Measurement, loss: np.ndarray, loss_se: np.ndarray) -> xr.Dataset:
         relaxation = staged(self.problem.relaxation)
+        planned = (relaxation.plan * np.abs(self.bandit.rewards)).sum(axis=(1, 2))
+        if cut := self.bandit.criterion.cut_off_note(planned + loss):
+            warning = "; ".join(filter(None, [found.warning, "cut off too soon"]))
+            found = found._replace(notes=found.notes + cut, warning=warning)
         values: dict[str, object] = {"n_active": self.problem.n_active, "engine": self.engine_name}
         values |= {"bound": relaxation.bound, **found.estimate._asdict()}
         for name in "steps", "burn_in", "seeds", "stopped", "warning":

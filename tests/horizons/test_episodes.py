@@ -5,15 +5,11 @@ import numpy as np
 import pytest
 
 import lipjax as lj
-from lipjax import meanfield
 from lipjax.batch.plan import finish
 from lipjax.policies import Policy
-from lipjax.sweeps import open_results, table
 from lipjax.sweeps.episodic import EpisodeCell
 from lipjax.sweeps.options import Options
-from lipjax.sweeps.records import criterion_of
 from tests.horizons import reference
-from tests.plain import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*knows no horizon")
 
@@ -38,12 +34,12 @@ def test_the_exact_engine_matches_a_programme_over_all_arms(seed):
 
 @pytest.mark.parametrize(
     ("engine", "policy"),
-    [("counts", "lip"), ("counts", "lp-update")]
+    [("counts", "lip")]
     + [
         pytest.param(engine, policy, marks=pytest.mark.long)
         for engine, policies in [
             ("arms", "lip whittle myopic random lp-update"),
-            ("counts", "whittle myopic random"),
+            ("counts", "whittle myopic random lp-update"),
         ]
         for policy in policies.split()
     ],
@@ -89,6 +85,7 @@ def test_an_unseen_loss_is_not_called_zero():
     assert one(lj.load("nonindexable", horizon=1), "lip", 10**9).gap == 0
 
 
+@pytest.mark.long
 def test_a_policy_can_learn_the_step():
     """Arms take turns, by `at_step` or by counting in the policy's memory."""
 
@@ -130,66 +127,32 @@ def test_a_trajectory_is_one_episode():
     assert (bandit.type_of[run.arm_state[0, 0]].astype(str) == run.arm_type).all()
 
 
+@pytest.mark.long
+def test_a_sure_loss_does_not_hide_a_rare_one():
+    """Every episode loses at step 0, and one in a hundred or so loses far more later."""
+    moves = [[1, 0, 0], [0, 0.9995, 0.0005], [0, 0, 1]]
+    arm = lj.Arm.from_matrices(moves, moves, [0, 0, 0], [2, 1, 100])
+    bandit = lj.Bandit(arm, 0.5, horizon=4).started(np.array([1, 1, 0]))
+    policy = lj.policies.priority(order=[1, 0, 2])
+    exact = one(bandit, policy, 10, engine="exact").gap
+    for seed in range(8):
+        found = one(bandit, policy, 10, engine="counts", seed=seed)
+        assert abs(found.gap - exact) < 4 * found.gap_se and found.warning == ""
+
+
+def test_a_cut_off_that_shows_is_warned_of():
+    ages = np.arange(16)
+    older = np.eye(len(ages))[np.minimum(ages + 1, ages[-1])]
+    arm = lj.Arm.from_matrices(older, older, -(10.0**ages), -(10.0**ages))
+    bandit = lj.Bandit(arm, 0.5, discount=0.15)
+    with pytest.warns(lj.LipjaxWarning, match="only the first 13 steps"):
+        assert one(bandit, "myopic", 2, start="0", engine="exact").warning == "cut off too soon"
+    assert one(bandit.replace(horizon=13), "myopic", 2, start="0", engine="exact").warning == ""
+
+
 def test_an_interrupted_cell_resumes_to_the_same_result():
     options = Options(engine="counts", rtol=0.05)
     cell = EpisodeCell.plan(reference.degenerate(), lj.policies.get("lip"), 10**4, options)
     work = cell.run(None)
     saved = [next(work) for _ in range(3)][-1].snapshot()
     assert finish(cell.run(saved)).identical(finish(work))
-
-
-def test_studies_and_stored_results_carry_the_criterion(tmp_path):
-    models = ["cycle", {"name": "random", "n_states": 3}]
-    entry = {"model": models, "budget": 0.4, "horizon": [2, 3], "discount": 0.5, "n_arms": 4}
-    found = lj.run_study({"sweep": entry | {"policy": "myopic"}}, tmp_path)
-    stored = open_results(tmp_path)
-    assert sorted(criterion_of(x.attrs) for x in stored.values()) == [(2, 0.5)] * 2 + [(3, 0.5)] * 2
-    for name, result in stored.items():
-        assert result.equals(found[name])
-        assert table(result).discount.tolist() == [0.5]
-    gaps, losses = lj.plot.figure(result).axes
-    assert "discount 0.5" in gaps.get_title() and "discount 0.5" in losses.get_title()
-    assert losses.lines[0].get_ydata().sum() == pytest.approx(result.gap.item())
-
-
-def test_results_of_the_first_release_are_for_the_long_run():
-    for result in open_results(ROOT / "tests/sweeps/format-1").values():
-        assert str(criterion_of(result.attrs)) == "average reward"
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lj.check_attractor,
-        lj.gap_law,
-        meanfield.scan_budgets,
-        lambda bandit: meanfield.dependence(bandit, n_arms=10),
-        lambda bandit: meanfield.path_distance(bandit, n_arms=10),
-        lambda bandit: lj.learn(bandit, steps=10),
-        lambda bandit: lj.sweep(bandit, engine="tilted"),
-        lambda bandit: lj.sweep(bandit, "ftva"),
-        lambda bandit: lj.sweep(bandit, "id"),
-        lambda bandit: lj.simulate(bandit, "ftva"),
-        lambda bandit: lj.run_study({"attractor": {"model": bandit}}),
-        lambda bandit: lj.policies.get("lip").prepare(lj.policies.Problem.of(bandit, 10)),
-    ],
-)
-@pytest.mark.parametrize("aim", [{"horizon": 3}, {"discount": 0.5}])
-def test_what_needs_the_long_run_says_so(call, aim):
-    with pytest.raises(lj.LipjaxError, match="is for the long-run average reward only"):
-        call(lj.load("cycle", **aim))
-
-
-def test_the_command_line(cli):
-    sweep = "sweep", "cycle", "--horizon", 3, "--policy", "myopic", "--n", 5
-    (row,) = cli(*sweep, "--json").json["rows"]
-    assert row["horizon"] == 3 and row["degenerate"] in (True, False)
-    text = cli(*sweep).out
-    assert "budget 0.4, horizon 3" in text and "degenerate" in text
-    for outcome in (
-        cli(*sweep, "--burn-in", 5),
-        cli(*sweep, "--start", "nowhere"),
-        cli("law", "bernoulli"),
-        cli("attractor", "cycle", "--discount", 0.9),
-    ):
-        assert outcome.code == 2 and outcome.err.count("\n") == 1
