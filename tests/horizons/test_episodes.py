@@ -80,8 +80,8 @@ def test_zhang_and_fraziers_reward():
 
 @pytest.mark.long
 def test_an_unseen_loss_is_not_called_zero():
-    found = one(lj.load("nonindexable", 0.4, horizon=3), "lip", 10**9, max_steps=100)
-    assert np.isnan(found.gap) and 0 < found.gap_upper < 1e-6
+    found = one(lj.load("nonindexable", 0.2, horizon=3), "lip", 10**9, max_steps=100)
+    assert not found.degenerate and np.isnan(found.gap) and 0 < found.gap_upper < 1e-6
     assert one(lj.load("nonindexable", horizon=1), "lip", 10**9).gap == 0
 
 
