@@ -16,14 +16,14 @@ N_ARMS, EPISODES = 38_400, 200_000
 DISCOUNT = 0.99
 
 
-def afresh(solve, *arguments, **keywords):
+def afresh(solve, *arguments, repeats=3):
     """Seconds for a first solve: nothing is remembered from the run before."""
 
     def call():
         memo.forget()
-        solve(*arguments, **keywords)
+        solve(*arguments)
 
-    return seconds(call)
+    return seconds(call, repeats)
 
 
 def rested(arm):
@@ -57,7 +57,7 @@ def relaxations():
         (f"10 states, discount {DISCOUNT}", 10, {"discount": DISCOUNT}, (2, 0.05)),
     ):
         arms = lj.models.random_arm(size), lj.models.random_arm(size, *sparse)
-        row(title, *(afresh(lj.relax, lj.Bandit(arm, 0.4, **aim)) for arm in arms))
+        row(title, *(afresh(lj.relax, lj.Bandit(arm, 0.4, **aim), repeats=1) for arm in arms))
 
 
 def cohort(count=100_000):
@@ -116,12 +116,21 @@ def numpy_episodes(bandit, n_arms, episodes, batch=2000):
 
 def bernoulli():
     bandit = lj.models.bernoulli()
-    sweep = partial(lj.sweep, bandit, "lip", N_ARMS, seeds=EPISODES, max_steps=bandit.horizon)
-    plain = partial(numpy_episodes, bandit, N_ARMS, EPISODES)
-    own, theirs = seconds(sweep), seconds(plain)
-    header(f"`bernoulli`, N = {N_ARMS:,}, {EPISODES:,} episodes", "s", "gap", "speed", "target")
-    row("batched NumPy", theirs, float(plain().mean()), 1, "")
-    row("`sweep`", own, sweep().gap.item(), theirs / own, 3)
+    found = {}
+
+    def sweep():
+        result = lj.sweep(bandit, "lip", N_ARMS, seeds=EPISODES, max_steps=bandit.horizon)
+        found["sweep"] = result.gap.item(), result.gap_se.item()
+
+    def plain():
+        gaps = numpy_episodes(bandit, N_ARMS, EPISODES)
+        found["plain"] = float(gaps.mean()), float(gaps.std() / EPISODES**0.5)
+
+    own, theirs = seconds(sweep, 2), seconds(plain, 2)
+    title = f"`bernoulli`, N = {N_ARMS:,}, {EPISODES:,} episodes"
+    header(title, "s", "gap", "its standard error", "speed", "target")
+    row("batched NumPy", theirs, *found["plain"], 1, "")
+    row("`sweep`", own, *found["sweep"], theirs / own, 3)
 
 
 if __name__ == "__main__":

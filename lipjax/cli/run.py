@@ -50,8 +50,12 @@ def command(
         if json:
             output.as_json({"results": rows})
         else:
-            output.table(
-                header, (["-" if x is None else x for x in r.values()] for r in rows), left=3
-            )
+            output.table(header, (list(map(_shown, row.values())) for row in rows), left=3)
 
     batch.run(plans, out, workers, scheduler, show, strict=False)
+
+
+def _shown(value: object) -> object:
+    if value is None:
+        return "-"
+    return f"{value:g}" if isinstance(value, float) else value
