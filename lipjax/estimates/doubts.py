@@ -10,13 +10,15 @@ from lipjax import rows
 from lipjax.engines import losses
 from lipjax.estimates.intervals import Estimate
 from lipjax.estimates.lengths import Mixing
-from lipjax.policies import Problem
+from lipjax.policies import Policy, Problem
+from lipjax.solve.orders import Order, order_of
 
 _FALSE_ALARM = 1e-4  # of the comparison with bound − reward
 _ROUNDING = 1e-9  # of the size of the rewards that are earned: how well the bound is known
 _BOUND_ROUNDING = 1e-14  # of the rewards' median size, for an optimum that earns nothing
 _FEW_LOSSES, _MANY_LOSSES = 100, 10_000  # of one arm in one step
 _DOMINANT = 0.25  # of the gap
+_FEW_VISITS = 10  # too few to show a share of them, or the variance that they add
 
 
 class Doubt(NamedTuple):
@@ -82,6 +84,42 @@ def heavy_tailed(problem: Problem, visits: np.ndarray) -> Doubt | None:
         "measured, and has no bound. Use more steps"
     )
     return Doubt("rare losses dominate", note, unbounded=True)
+
+
+def unseen(policy: Policy, problem: Problem, visits: np.ndarray, found: Estimate) -> Doubt | None:
+    """Whether losses that the run was too short to see would move the gap by more than its error.
+
+    The model says how many arms the visits [row] send to each state, however few arrived.
+    """
+    if policy.order is None:
+        return None
+    index, order = problem.relaxation.flat_index, order_of(policy, problem.relaxation)
+    seen = np.where(index > 0, visits[rows.PASSIVE], visits[rows.ACTIVE])
+    most, least = _served(order, visits)
+    expected = (visits @ problem.bandit.kernel) * np.where(index > 0, 1 - most, least)
+    missed = np.where(seen < _FEW_VISITS, expected - seen, 0) @ np.abs(index) / visits.sum()
+    if not missed > (found.gap_upper if math.isnan(found.gap) else found.gap_se):
+        return None
+    note = (
+        f"the run saw too few losses in some rare and costly states. The missing ones would add "
+        f"about {missed:.2g} or more to the gap, so it has no bound. Use more steps"
+    )
+    return Doubt("rare losses unseen", note, unbounded=True)
+
+
+def _served(order: Order, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[flat state]: the most and the least chance of acting that the visits [row] allow.
+
+    A level with few visits is served no more than those before it, and no less than those after.
+    """
+    count = order.n_eligible + 1
+    seen = np.bincount(order.levels, rows.by_state(visits), count)
+    served = np.bincount(order.levels, visits[rows.ACTIVE], count) / np.maximum(seen, 1)
+    most = np.minimum.accumulate(np.where(seen < _FEW_VISITS, 1, served))
+    least = np.maximum.accumulate(np.where(seen < _FEW_VISITS, 0, served)[::-1])[::-1]
+    most[order.n_eligible] = 0
+    own = np.where(seen < _FEW_VISITS, [most, least], served)[:, order.levels]
+    return own[0], own[1]
 
 
 def inconsistent(
