@@ -64,7 +64,7 @@ class _Limits(NamedTuple):
 
 @lru_cache(maxsize=1)
 def _read_limits(root: Path, second: int) -> _Limits:
-    """The arguments only key the cache. A survey asks thousands of times, and a limit can change."""
+    """The arguments key the cache: a survey asks thousands of times, and a limit can change."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     counts, sizes = [count or 1], [installed_memory()]
     for group in _groups("cpu"):

@@ -3,5 +3,7 @@
 import subprocess
 import sys
 
-for name in "engines", "commands", "surveys", "tails", "solvers", "learners", "cohort":
+NAMES = "engines commands surveys tails horizons solvers learners logs cohort"
+
+for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"experiments.benchmarks.{name}"], check=True)

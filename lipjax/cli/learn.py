@@ -26,6 +26,8 @@ def command(
     preset: Annotated[str, Option(help="default, or paper for its printed settings.")] = "default",
     epsilon: Annotated[float | None, Option(help="A constant rate of exploration.")] = None,
     estimate_p: Annotated[bool, Option("--estimate-p", help="restart: learn p too.")] = False,
+    horizon: flags.NoHorizon = None,
+    discount: flags.NoDiscount = None,
     parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
@@ -37,7 +39,7 @@ def command(
     """Learn the index from transitions and rewards, without the model."""
     from lipjax.sweeps.training import plan_learning
 
-    bandit = flags.bandit(model, budget, None, order, encoding, parameters)
+    bandit = flags.bandit(model, budget, None, order, encoding, parameters, horizon, discount)
     given = {"tables": tables, "epsilon": epsilon, "estimate_p": estimate_p}
     changes = {name: value for name, value in given.items() if value is not None}
     plan = plan_learning(bandit, algorithm, n, steps, seeds, seed, preset, **changes)

@@ -36,6 +36,8 @@ def command(
     max_steps: sweep.MaxSteps = None,
     start: sweep.Start = "stationary",
     mean_field: sweep.MeanField = True,
+    horizon: flags.NoHorizon = None,
+    discount: flags.NoDiscount = None,
     parameters: flags.Parameters = None,
     order: flags.Order = None,
     encoding: flags.Encoding = None,
@@ -49,10 +51,12 @@ def command(
         raise LipjaxError("name at least one MODEL, or ask for random arms with --random COUNT")
     if budgets is not None and budget is not None:
         raise LipjaxError("give one --budget or a list of --budgets, not both")
+    if random is not None and (horizon, discount) != (None, None):
+        raise LipjaxError("a survey is for the long-run average reward only")
     sizes, policies = flags.items(n, "--n", flags.count), flags.items(policy, "--policy", str)
     shares = [budget] if budgets is None else [*flags.items(budgets, "--budgets", flags.share)]
     bandits = [
-        flags.bandit(model, share, at_most, order, encoding, parameters)
+        flags.bandit(model, share, at_most, order, encoding, parameters, horizon, discount)
         for model in models or ()
         for share in shares
     ]

@@ -33,6 +33,8 @@ class Model(NamedTuple):
 
 def prepare(policy: Policy, problem: Problem) -> Model:
     most = int(problem.bandit.type_counts(problem.n_arms).max())
+    if (np.diff(problem.bandit.kernel.indptr)[rows.PASSIVE] == 1).all():  # only active arms draw
+        most = min(most, problem.n_active)
     plan = flows.build(problem.bandit.kernel, most, _typical(policy, problem))
     return Model(plan, policy.prepare(problem))
 

@@ -1,6 +1,5 @@
 """A user's own arm, given as a JAX function: (key, state, action) → (next state, reward)."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -114,8 +113,7 @@ def checked(function: Step, n_states: int | None, start: Start | None) -> Functi
             return draw(key), function(key, state, action)
 
         traced = jax.make_jaxpr(both)(jax.random.key(0), like, jnp.int32(0))
-        text = re.sub(r"0x[0-9a-f]+", "", f"{n_states} {traced}")
-        digest = fingerprints._digest(text, list(fingerprints._constants(traced)))
+        digest = fingerprints.of_traced(traced, f"{n_states} ")
     return FunctionArm(digest, n_states, like, function, draw)
 
 

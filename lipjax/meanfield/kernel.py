@@ -9,7 +9,7 @@ from jax import Array, lax
 from scipy import sparse
 
 from lipjax import rows
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_long_run
 from lipjax.engines import devices
 from lipjax.meanfield.field import Field
 from lipjax.policies import Policy, get
@@ -43,12 +43,13 @@ def _model(levels: np.ndarray, n_eligible: int, budget: float, kernel: sparse.cs
     kinds, entries = distinct_rows(kernel), kernel.tocoo()
     kept = kinds[entries.row] == entries.row
     arrays = np.int32(levels), np.int32(n_eligible), np.float64(budget)
-    ranking = Ranking(*arrays, has_ties=False)  # type: ignore[arg-type]
+    ranking = Ranking(*arrays)  # type: ignore[arg-type]
     return Model(ranking, kinds, entries.row[kept], entries.col[kept], entries.data[kept])
 
 
 def prepare(bandit: Bandit, policy: str | Policy = "lip") -> Model:
     """The data for `step`, over all flat states of the bandit."""
+    require_long_run(bandit, "the mean-field map")
     order = order_of(get(policy), relax(bandit), "the mean-field map")
     return _model(order.levels, order.n_eligible, bandit.budget, bandit.kernel)
 

@@ -49,7 +49,12 @@ def of_code(policy: Policy, problem: Problem) -> str:
         traced = jax.make_jaxpr(everything)(
             policy.prepare(problem), jax.random.key(0), states, counts, jnp.int64(0)
         )
-        return _digest(re.sub(r"0x[0-9a-f]+", "", str(traced)), list(_constants(traced)))
+        return of_traced(traced)
+
+
+def of_traced(traced: core.ClosedJaxpr, label: str = "") -> str:
+    """A hash of a traced function, and of a label."""
+    return _digest(label + re.sub(r"0x[0-9a-f]+", "", str(traced)), list(_constants(traced)))
 
 
 def _constants(part: object) -> Iterator[object]:

@@ -4,10 +4,9 @@ The orders themselves, with their levels, are in `solve.orders`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -45,15 +44,12 @@ class Ties(NamedTuple):
         return cls(*(jnp.asarray(part, jnp.int32) for part in (padded, firsts, places)))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Ranking:
+class Ranking(NamedTuple):
     """A priority order and a budget, for the kernels."""
 
     levels: Array  # int32 [flat state]
     n_eligible: Array
     n_active: Array
-    has_ties: bool = field(metadata={"static": True})
     ties: Ties | None = None
 
 
@@ -67,7 +63,7 @@ class _Prepare:
         order = orders.remembered(self.rule, problem.relaxation)
         levels, n_eligible = jnp.asarray(order.levels, jnp.int32), jnp.int32(order.n_eligible)
         ties = Ties.of(order) if order.has_ties else None
-        return Ranking(levels, n_eligible, jnp.int64(problem.n_active), order.has_ties, ties)
+        return Ranking(levels, n_eligible, jnp.int64(problem.n_active), ties)
 
 
 def boundary(ranking: Ranking, counts: Array) -> tuple[Array, Array]:

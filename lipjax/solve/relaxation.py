@@ -169,6 +169,8 @@ def _relax_by_step(bandit: Bandit, key: Hashable) -> Staged:
             f"with {criterion}, the bound may be too high by {solution.error:.0e} of its size, as "
             f"double precision is not enough. Narrow the range of the rewards"
         )
+    for note in criterion.cut_off_note((solution.plan * np.abs(bandit.rewards)).sum(axis=(1, 2))):
+        warn(note)
     weights, subsidy = criterion.weights(), float(solution.subsidies[0])
     occupation = np.tensordot(weights, solution.plan, 1)
     for note in cap_note(bandit, occupation.sum(axis=1), "the relaxed optimum"):

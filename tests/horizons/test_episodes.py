@@ -147,6 +147,8 @@ def test_a_cut_off_that_shows_is_warned_of():
     bandit = lj.Bandit(arm, 0.5, discount=0.15)
     with pytest.warns(lj.LipjaxWarning, match="only the first 13 steps"):
         assert one(bandit, "myopic", 2, start="0", engine="exact").warning == "cut off too soon"
+    with pytest.warns(lj.LipjaxWarning, match="only the first 13 steps"):
+        lj.relax(bandit.started(np.eye(len(ages), dtype=int)[0]))
     assert one(bandit.replace(horizon=13), "myopic", 2, start="0", engine="exact").warning == ""
 
 

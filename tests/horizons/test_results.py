@@ -68,6 +68,7 @@ def test_results_of_the_first_release_are_for_the_long_run():
         lj.check_attractor,
         lj.gap_law,
         lj.survey,
+        meanfield.prepare,
         meanfield.scan_budgets,
         lambda bandit: meanfield.dependence(bandit, [10]),
         lambda bandit: meanfield.path_distance(bandit, [10]),
@@ -96,6 +97,7 @@ def test_a_discount_in_a_file_is_never_ignored(command, cli, tmp_path):
     outcome = cli(command, tmp_path / "model.json")
     assert outcome.code == 2 and outcome.err.count("\n") == 1
     assert REFUSAL in outcome.err and "discount 0.9" in outcome.err
+    assert REFUSAL in cli(command, "cycle", "--horizon", 5).err
 
 
 def test_the_command_line(cli):
