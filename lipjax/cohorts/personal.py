@@ -21,6 +21,9 @@ from lipjax.formats.logs import Log
 # κ is the posterior mean of its logarithm over these values. A maximum would be arbitrary where the
 # log says little of it, as when each id is seen once.
 _STRENGTHS = np.geomspace(0.1, 1e4, 51)
+# Draws take the spread between ids, 1/√(κ + 1), to be uniform beforehand. Equal weights would
+# favour the many values at which ids are all alike, and give errors that are too small.
+_EVEN_SPREAD = _STRENGTHS / (_STRENGTHS + 1) ** 1.5
 _ROUNDS = 20  # of fitting κ and m in turn
 
 
@@ -61,8 +64,24 @@ class _Census(NamedTuple):
         return self.ids * (gammaln(self.amount + weights) - gammaln(weights))
 
 
-def _strengths(types: Layout, m: np.ndarray, entries: _Census, visits: _Census) -> np.ndarray:
-    """κ [row of the types]."""
+class _Strength(NamedTuple):
+    """What the log shows of κ."""
+
+    posterior: np.ndarray  # [value, group], where a group is a type and an action
+    group: np.ndarray  # [entry of the types]
+
+    def usual(self) -> np.ndarray:
+        """[entry of the types]."""
+        return np.exp(np.log(_STRENGTHS) @ self.posterior)[self.group]
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """[entry of the types]."""
+        sums = (_EVEN_SPREAD[:, None] * self.posterior).cumsum(axis=0)
+        passed = sums[:-1] < sums[-1] * rng.random(sums.shape[1])
+        return _STRENGTHS[passed.sum(axis=0)][self.group]
+
+
+def _strength(types: Layout, m: np.ndarray, entries: _Census, visits: _Census) -> _Strength:
     action = np.arange(len(types.arm_of)) % rows.N_ACTIONS
     group, n_groups = rows.of(types.arm_of, action), rows.count(len(types.sizes))
     likelihood = [
@@ -72,7 +91,7 @@ def _strengths(types: Layout, m: np.ndarray, entries: _Census, visits: _Census) 
         - np.bincount(group[visits.place], visits.log_rising(k), n_groups)
         for k in _STRENGTHS
     ]
-    return np.exp(np.log(_STRENGTHS) @ softmax(likelihood, axis=0))[group]
+    return _Strength(softmax(likelihood, axis=0), group[types.row_of])
 
 
 def _evidence(types: Layout, weights: np.ndarray, entries: _Census) -> np.ndarray:
@@ -129,26 +148,26 @@ def fit(log: Log, types: Layout, counts: np.ndarray, rewards: Rewards, smoothing
     evidence, imagined = counts, pooled.prior(types, smoothing)
     for _ in range(_ROUNDS):
         m = types.normalised(evidence + imagined)
-        strength = _strengths(types, m, by_entry, by_row)[types.row_of]
-        evidence = _evidence(types, strength * m, by_entry)
+        strength = _strength(types, m, by_entry, by_row)
+        evidence = _evidence(types, strength.usual() * m, by_entry)
     centre = pooled.fit(types, evidence, rewards, smoothing)
     offsets = _offsets(log, own, types, family, rewards)
     effect = rewards.effect[family.entry]
     seen_p = types.normalised(counts)[family.entry]  # at which the type's mean reward was earned
 
-    def weights(typical: Model) -> np.ndarray:
-        return own_counts + (strength * typical.p)[family.entry]
+    def weights(typical: Model, kappa: np.ndarray) -> np.ndarray:
+        return own_counts + (kappa * typical.p)[family.entry]
 
     def earning(typical: Model, p: np.ndarray) -> np.ndarray:
         """An id's reward follows its own chances of each next state."""
         basis = seen_p + (typical.p - centre.model.p)[family.entry]
         return typical.r[family.row] + layout.by_row((p - basis) * effect) + offsets.mean
 
-    p = layout.normalised(weights(centre.model))
+    p = layout.normalised(weights(centre.model, strength.usual()))
 
     def draw(rng: np.random.Generator) -> Model:
         typical = centre.draw(rng)
-        other = layout.dirichlet(rng, weights(typical), p)
+        other = layout.dirichlet(rng, weights(typical, strength.draw(rng)), p)
         return Model(other, rng.normal(earning(typical, other), offsets.error))
 
     return Fit(layout, Model(p, earning(centre.model, p)), visits, draw)

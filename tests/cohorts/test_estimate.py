@@ -8,6 +8,8 @@ from scipy import optimize, stats
 import lipjax as lj
 from experiments import logs as made
 from lipjax import estimate
+from lipjax.cohorts import personal, pooled
+from lipjax.formats import logs
 
 pytestmark = pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 P = np.array([[[0.9, 0.1], [0.3, 0.7]], [[0.4, 0.6], [0.2, 0.8]]])  # [state, action, next]
@@ -114,6 +116,23 @@ def test_shrinkage_matches_the_beta_binomial_fit():
     a, b = optimize.fmin(lambda ab: -stats.betabinom.logpmf(hits, tries, *ab).sum(), [2, 4], disp=0)
     found = [arm.transitions[0, 1, 1] for arm in model.arms]
     np.testing.assert_allclose(found, (hits + a) / (tries + a + b), atol=0.005)
+
+
+@pytest.mark.parametrize(("strength", "tries"), [(3, 1), (3, 10), (60, 4)])
+def test_draws_for_each_id_allow_for_how_little_is_known_of_their_spread(strength, tries):
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(10):
+        truth = rng.beta(0.4 * strength, 0.6 * strength, 150)
+        hits = rng.binomial(tries, truth)
+        lines = [(k, 0, 1, y, n) for k, h in enumerate(hits) for y, n in enumerate([tries - h, h])]
+        table = pd.DataFrame(lines, columns=["id", "state", "action", "next_state", "count"])
+        log, layout = logs.read(table, rewards={0: 0, 1: 1}), pooled.Layout.of(np.array([2]))
+        seen = pooled.count(log, layout), pooled.rewards_of(log, layout)
+        fit = personal.fit(log, layout, *seen, 1.0)
+        draws = [fit.draw(rng).p.reshape(-1, 2, 2, 2)[:, 0, 1, 1] for _ in range(100)]
+        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+        covered.append(((low <= truth) & (truth <= high)).mean())
+    assert np.mean(covered) > 0.9
 
 
 @pytest.mark.parametrize("spread", [0, 2])
