@@ -52,7 +52,7 @@ class Simulation:
         options: Options,
         streams: np.ndarray,
     ) -> None:
-        self.problem, self.engine, self.options = problem, engine, options
+        self.policy, self.problem, self.engine, self.options = policy, problem, engine, options
         most_basins = max(min(basins.MOST, options.seeds // 2), 2)
         self.attractors = found = basins.find(policy, problem.relaxation, most_basins)
         # A start that the user named is part of the question, and a group needs two replicates.
@@ -194,13 +194,17 @@ class Simulation:
     def _is_known(self, look: _Look) -> bool:
         found, options = look.found, self.options
         if options.rtol:
-            return bool(found.gap_se <= options.rtol * found.gap)
+            return bool(found.gap_se <= options.rtol * found.gap) and not self._unseen(look)
         if self._steps >= self.whole or self._doubts(look):
             return False
         # Of several looks, the one that stops the run tends to have too small an error. That
         # matters with few seeds, so those must get further below the mark.
         caution = max(_understatement(options.seeds) / _understatement(Options.seeds), 1)
         return bool(caution * found.gap_se <= KNOWN * found.gap)
+
+    def _unseen(self, look: _Look) -> Doubt | None:
+        visits = self.visits.sum(axis=(0, 1), dtype=float)
+        return doubts.unseen(self.policy, self.problem, visits, look.found)
 
     def _doubts(self, look: _Look) -> list[Doubt]:
         problem, mixing, steps = self.problem, self.lengths.mixing, self._steps
@@ -210,7 +214,7 @@ class Simulation:
             found.append(doubts.DRIFTING)
         if look.scattered and not look.held:
             found.append(doubts.SCATTERED)
-        found.append(doubts.heavy_tailed(problem, visits))
+        found.append(doubts.heavy_tailed(problem, visits) or self._unseen(look))
         found.append(doubts.inconsistent(problem, look.means, visits, steps, mixing.at_rest))
         if resolution := registry.RESOLUTIONS.get(self.engine.name):
             found.append(doubts.coarse(problem, resolution, visits, look.found))

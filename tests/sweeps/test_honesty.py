@@ -110,6 +110,19 @@ def test_rare_and_costly_states_leave_no_bound():
     assert np.isnan(found.gap_upper)
 
 
+@quietly
+def test_a_run_does_not_stop_before_it_has_seen_a_rare_and_costly_state():
+    """`random` serves half of each state, where the bound serves the best half of all arms."""
+    chances = [[0.5, 0.5 - 1e-5, 1e-5]] * 3
+    bandit = lj.Bandit(lj.Arm.from_matrices(chances, chances, [0, 0, -1e4], [2, 1, 0]), 0.5)
+    truth = (1 - 2e-5) - (1.5 - 1e-5 - 0.1) / 2
+    for options in {}, {"rtol": 0.02}:
+        found = row(bandit, 10, "random", **options)
+        assert found.warning == ""
+        assert abs(found.gap - truth) < 3 * found.gap_se
+    assert row(bandit, 10, "random", steps=20).warning == "rare losses unseen"
+
+
 @pytest.mark.long
 def test_exponential_costs_give_one_consistent_row():
     found = row(ages(50), 1000)
