@@ -134,7 +134,7 @@ def deepest(policy: Policy, relaxation: Relaxation, basins: Basins) -> int | Non
     """The basin that holds the long run as N grows, if passages at small N single one out.
 
     Its weight against any other grows exponentially with N. So there is a range of N over which
-    the replicates all pass into it and stay, and past which none of its own ever leaves it.
+    most replicates pass into it and stay, and past which none of its own ever leaves it.
     """
     origins, winner = basins.origins(_TRIAL_SEEDS), None
     for n_arms in _TRIAL_SIZES:
@@ -149,9 +149,10 @@ def deepest(policy: Policy, relaxation: Relaxation, basins: Basins) -> int | Non
         held = basins.holding(run.advance(_TRIAL_STEPS // 8).visits)
         if winner is not None and not np.isin(held[origins == winner], [winner, -1]).all():
             winner = None
-        holders = np.unique(held[held >= 0])
-        if len(holders) == 1 and np.mean(held >= 0) >= _MOSTLY:
-            winner = int(holders[0])
+        fullest = int(np.bincount(held[held >= 0], minlength=1).argmax())
+        keeps_its_own = np.isin(held[origins == fullest], [fullest, -1]).all()
+        if keeps_its_own and np.mean(held == fullest) >= _MOSTLY:
+            winner = fullest
         if (held == origins).all():
             return winner
     return None

@@ -92,5 +92,5 @@ class LimitCell:
         winner = None if found is None else basins.deepest(self.policy, relaxation, found)
         if found is None or winner is None:
             return np.nan, f". Noise decides which of them {self.start!r} leads to"
-        remark = ". The limit given is that of the one into which all runs passed as N grew"
+        remark = ". The limit given is that of the one into which most runs passed as N grew"
         return float(found.gaps[winner]), remark
