@@ -1,6 +1,7 @@
 """Every figure of the paper: `python -m experiments.paper`. The same command resumes."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 import lipjax as lj
 from experiments.figures import arguments, panels, save
@@ -8,6 +9,8 @@ from experiments.report import header, row
 from lipjax.models import restart_form
 from lipjax.models.builtin import restart_parameters
 from lipjax.plot import style
+
+WINDOW = 40  # of a trace's 200 points, over which the deadline figures average the reward
 
 
 def learned(out, bandit, algorithm, n_arms, **options):
@@ -75,14 +78,55 @@ def nonindexable(out):
         save(figure, out, f"{number}-nonindexable-{algorithm}")
 
 
+def final_rewards(ax, trials):
+    """Each policy's bound − gap, which is its reward with less noise, and a 95% interval."""
+    rewards = trials.bound - trials.gap
+    errors = stdtrit(trials.seeds - 1, 0.975) * trials.gap_se
+    for place, name in enumerate(trials.policy.values):
+        colour, marker = style.of_policy(name)
+        if name.startswith("seed"):
+            colour, marker = style.of_learner("dqn"), "D"
+        own = rewards[place].item(), errors[place].item()
+        style.axes(ax).errorbar(place, *own, color=colour, marker=marker, markersize=3, capsize=4)
+        print(f"  {name}: {own[0]:.5f} ± {own[1]:.5f}")
+    ax.set_xticks(range(trials.sizes["policy"]), trials.policy.values, rotation=30)
+    ax.set(ylabel="reward per arm", title="final policies")
+
+
 def deadline(out, preset):
     for number, model, n_arms in (5, "deadline", 5), (6, "deadline-mixed", 20):
         bandit = lj.load(model)
         options = {"steps": 15_000} if preset == "paper" else {}
-        figure, ax = curves(learned(out, bandit, "dqn", n_arms, preset=preset, **options))
-        rival = lj.sweep(bandit, "whittle", n_arms, mean_field=False, out=out / "runs")
-        ax.axhline(rival.reward.item(), color=style.of_policy("whittle")[0], label="exact WIP")
-        style.legend(ax)
+        result = learned(out, bandit, "dqn", n_arms, preset=preset, **options)
+        policies = [
+            lj.policies.priority(index, name=f"seed {seed}")
+            for seed, index in enumerate(result["index"].values)
+            if np.isfinite(index).all()
+        ]
+        trials = lj.sweep(
+            bandit,
+            [*policies, "lip", "whittle"],
+            n_arms,
+            steps=50_000,
+            mean_field=False,
+            out=out / "runs",
+        ).squeeze("n_arms")
+
+        figure, (left, middle, right) = panels(3)
+        figure.suptitle(lj.plot.learning(result, "subsidy", left).get_title())
+        smooth = result.reward_trace.rolling(time=WINDOW).mean()
+        smoothed = result.assign(reward_trace=smooth).isel(time=slice(WINDOW - 1, None))
+        lj.plot.learning(smoothed, "reward", middle)
+        rival = trials.sel(policy="whittle")
+        colour = style.of_policy("whittle")[0]
+        middle.axhline(rival.bound - rival.gap, color=colour, linewidth=1, label="exact WIP")
+        middle.get_legend().remove()  # it would hide the lines
+        entries = middle.get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+        left.set(title="while learning")
+        middle.set(title=f"mean over {int(result.time[WINDOW - 1]):,} steps")
+        middle.set(ylabel="reward per arm")
+        final_rewards(right, trials)
         save(figure, out, f"{number}-{model}-{preset}")
 
 
