@@ -29,10 +29,12 @@ class State(NamedTuple):
 
 
 def prepare(policy: Policy, problem: Problem) -> Model:
+    """The data for `init` and `step`. It is made on the host, once for each N."""
     return Model(moves.build(problem.bandit.kernel), policy.prepare(problem))
 
 
 def init(policy: Policy, model: Model, key: Array, states: Array) -> State:
+    """The first state, from `states` [arm] in flat states. It holds the policy's memory too."""
     return State(states, policy.init(model.policy, key, states))
 
 

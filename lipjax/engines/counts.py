@@ -32,6 +32,7 @@ class Model(NamedTuple):
 
 
 def prepare(policy: Policy, problem: Problem) -> Model:
+    """The data for `init` and `step`. It is made on the host, once for each N."""
     most = int(problem.bandit.type_counts(problem.n_arms).max())
     if (np.diff(problem.bandit.kernel.indptr)[rows.PASSIVE] == 1).all():  # only active arms draw
         most = min(most, problem.n_active)
@@ -54,6 +55,7 @@ def _typical(policy: Policy, problem: Problem) -> np.ndarray:
 
 
 def init(policy: Policy, model: Model, key: Array, counts: Array) -> Array:
+    """The first state, from `counts` [flat state], the number of arms in each."""
     return counts.astype(jnp.int64)
 
 

@@ -60,6 +60,7 @@ class Whittle:
 
     @property
     def indexable(self) -> bool:
+        """Whether a state that is passive at one subsidy is passive at every higher one."""
         return self.witness is None
 
 
