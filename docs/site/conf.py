@@ -28,7 +28,6 @@ nb_ipywidgets_js = {}
 default_role = "literal"
 add_module_names = False
 autodoc_member_order = "bysource"
-autodoc_preserve_defaults = True
 autodoc_inherit_docstrings = False
 autodoc_typehints = "none"  # NumPy's ArrayLike alone would take three lines
 maximum_signature_line_length = 90
