@@ -20,7 +20,7 @@ BLOCK = 64  # steps that an accelerator takes without waiting on the host
 
 def platform() -> str:
     """Where kernels run: that of `jax.default_device` if one is set, and otherwise JAX's choice."""
-    device = jax.config.values["jax_default_device"]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 

@@ -38,7 +38,8 @@ def binomial(shared: Tables, places: unimodal.Places, n: Array, p: Array) -> Arr
     u, none = places.uniforms(1, 1)[0], stored(rest.none())
 
     def in_full(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        return unimodal.invert(rest, u, none), jnp.array(False)
+        _, own = stored((state, (rest, u, none)))  # or XLA would lift the work out of the loop
+        return unimodal.invert(*own), jnp.array(False)
 
     # A loop that runs at most once, since under `vmap` a `cond` would always run both branches.
     more = stored(unimodal.exceeded(rest, u, none, _USUAL_TERMS))
