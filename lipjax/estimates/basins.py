@@ -93,7 +93,8 @@ def find(policy: Policy, relaxation: Relaxation, most: int = MOST) -> Basins | N
     if len(attractors) < 2:
         return None
     gaps = np.array([settling.gap_along(field, relaxation, orbit) for orbit in attractors])
-    gaps[gaps < cycles.SAME * abs(relaxation.subsidy)] = 0  # the points are known no better
+    scale = max(abs(relaxation.subsidy), gaps.max())
+    gaps[gaps < cycles.SAME * scale] = 0  # the points are known no better
     ranks = np.linspace(0, len(gaps) - 1, min(most, len(gaps))).round().astype(int)
     kept = np.argsort(gaps, kind="stable")[ranks]
     points = [field.expand(np.maximum(attractors[j][0], 0)) for j in kept]

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 VERDICTS = ("proved", "supported", "undecided", "fails")
 STARTS = 2000
 SCAN = tuple(step / 50 for step in range(1, 50))
+_ROUNDING = 1e-14  # of the bound
 UNSTABLE = 1 + 1e-6  # a larger spectral radius is above 1 beyond its rounding
 STABLE = 1 - 1e-9  # and a smaller one is below
 _SHORTFALL = 1e-9  # of the rewards' size at the optimum, or their range: a smaller one is none
@@ -63,7 +64,9 @@ class AttractorReport:
         import pandas as pd
 
         rows = [(a.period, a.reward, self.bound - a.reward, a.share) for a in self.attractors]
-        return pd.DataFrame(rows, columns=["period", "reward", "gap", "share"])
+        frame = pd.DataFrame(rows, columns=["period", "reward", "gap", "share"])
+        frame.loc[frame.gap.abs() < _ROUNDING * abs(self.bound), "gap"] = 0.0
+        return frame
 
     def __repr__(self) -> str:
         return f"AttractorReport({self.verdict}: {self.evidence})"

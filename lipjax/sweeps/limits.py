@@ -21,6 +21,7 @@ from lipjax.sweeps.records import model_label
 from lipjax.sweeps.verdicts import verdict_memory
 
 _NO_GAP = 1e-9  # of the reward
+_ROUNDING = 1e-14  # of the bound
 _SAME_LIMIT = 1e-4  # of the gap or the subsidy: two nudges of the start lead to limits this close
 _MANY_STATES = 64  # past this the verdict would take longer than the gaps, so it tries fewer starts
 
@@ -69,6 +70,8 @@ class LimitCell:
                 f"{self.policy.name}: the mean field has several attractors, with rewards from "
                 f"{min(rewards):.6g} to {max(rewards):.6g}, so the start matters{remark}"
             )
+        if abs(reward) < _ROUNDING * abs(report.bound):
+            reward = 0.0
         gap = report.bound - reward
         if report.reaches_bound or abs(gap) < _NO_GAP * abs(reward):
             gap = 0.0
