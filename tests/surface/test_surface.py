@@ -50,7 +50,9 @@ def test_calls(name, pinned):
 @pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 @each("results")
 def test_results(name, pinned):
-    result = eval(name, {"lj": lj, "bandit": lj.load("nonindexable")})
+    result = eval(
+        name, {"lj": lj, "examples": ROOT / "examples", "bandit": lj.load("nonindexable")}
+    )
     is_dataset = hasattr(result, "data_vars")
     assert set(pinned.split()) <= (
         {*result.variables, *result.dims} if is_dataset else {*dir(result)}

@@ -134,6 +134,28 @@ def test_format_version_1_opens_whole(tmp_path, cli):
     assert any(result.identical(found["sweep"]) for result in open_results(folder).values())
 
 
+def test_what_release_0_2_0_stored_opens_whole(tmp_path, cli):
+    """Its new kinds of result and of model, also in format 1. Never regenerate this fixture."""
+    folder = shutil.copytree(FIXTURE.with_name("format-1-from-0.2.0"), tmp_path / "results")
+    stored = open_results(folder)
+    found = {(own.attrs["kind"], own.attrs["model"]): own for own in stored.values()}
+    tilted = found["sweep", "nonindexable"].squeeze()
+    assert (tilted.engine, tilted.law) == ("tilted", "exponential")
+    assert tilted.log10_gap == pytest.approx(-303.32, abs=0.05)
+    episodes = found["sweep", "dropout"].squeeze()
+    assert episodes.attrs["horizon"] == 12
+    assert episodes.loss @ episodes.weight == pytest.approx(episodes.gap.item())
+    assert found["survey", "nonindexable"].verdict.values.ravel().tolist() == ["proved", "fails"]
+    assert lj.learning.network_index(found["learn", "machine"], [0.1, 0.9]).shape == (1, 2)
+    assert len(cli("plot", folder, "--json").json["files"]) == 8
+    models = [lj.load(path) for path in [folder / "dropout.json", *folder.glob("models/*.npz")]]
+    assert models[0].horizon == 12 and models[0] in models[1:]
+    assert models[0].arms[0].initial is not None
+    for name, result in stored.items():
+        (folder / f"{name}.nc").unlink()
+        assert open_results(folder)[name].identical(result)
+
+
 def test_a_later_format_is_refused(tmp_path):
     xr.Dataset(attrs={"format_version": 99}).to_netcdf(tmp_path / "new.nc")
     with pytest.raises(lj.LipjaxError, match="Upgrade lipjax"):
