@@ -76,6 +76,7 @@ def test_models_are_immutable_copies():
     assert pickle.loads(pickle.dumps(bandit)) == bandit
 
 
+@pytest.mark.long
 def test_import_is_light_and_use_changes_no_global_setting():
     script = """
 import sys, lipjax.cli, lipjax as lj

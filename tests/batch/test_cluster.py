@@ -69,6 +69,7 @@ def test_results_are_stored_under_a_default_client_and_tasks_have_names(client, 
         for name in [*BUILT_IN, "optimal"]
     ],
 )
+@pytest.mark.long
 def test_every_policy_gives_its_own_numbers_on_a_worker(client, policy):
     request = lj.load("cycle"), policy, 10 if policy == "optimal" else 100
     options = {"steps": 20, "seeds": 2, "mean_field": False}

@@ -34,6 +34,7 @@ def test_help_on_an_old_code_page():
     assert shown.count(b"Usage") == len(names) + 1
 
 
+@pytest.mark.long
 def test_without_a_home_folder(tmp_path):
     homeless = "import os, pwd; os.environ.pop('HOME', 0); pwd.getpwuid = {}.__getitem__"
     run(f"sweep cycle --n 5 --out {tmp_path}", homeless, XDG_CACHE_HOME="")
@@ -77,6 +78,7 @@ def test_cut_off_and_old_entries_are_removed(tmp_path, monkeypatch):
         ("sweep cycle --n 5", "optax flax matplotlib distributed highspy"),
     ],
 )
+@pytest.mark.long
 def test_a_command_loads_only_what_it_uses(command, unused):
     report = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
     assert not set(unused.split()) & set(run(command, report).stderr.decode().split())

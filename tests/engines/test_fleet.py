@@ -50,6 +50,7 @@ def test_the_dense_kernel_agrees_with_the_exact_chain():
 
 
 @pytest.mark.parametrize("engine", [dense.engine, counts.engine], ids=["dense", "general"])
+@pytest.mark.long
 def test_a_stacked_run_is_the_run_alone(engine, monkeypatch):
     monkeypatch.setattr(fleet, "stacks", lambda run: True)
     bandits = [lj.Bandit(lj.models.random_arm(3, seed), 0.4) for seed in range(3)]

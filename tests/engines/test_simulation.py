@@ -28,6 +28,7 @@ STREAMS = replicate_streams(0, "test", 5)
         (plain.tied(0.2), "lip", 10),
     ],
 )
+@pytest.mark.long
 def test_the_three_engines_agree(bandit, policy, n_arms):
     options = {"steps": 4000, "mean_field": False}
     exact = lj.sweep(bandit, policy, n_arms, engine="exact", **options)
@@ -78,6 +79,7 @@ def test_reference_gaps(budget, n_arms, gaps, errors):
 
 
 @pytest.mark.filterwarnings("ignore:all policies tie")
+@pytest.mark.long
 def test_a_billion_arms_have_the_right_spread():
     """Under `random` the actions ignore the states, so with P0 = P1 each count is binomial."""
     (arm,) = lj.load("cycle").arms
@@ -99,6 +101,7 @@ def test_ties_are_uniform_over_arms():
 @pytest.mark.parametrize(
     ("engine", "n_arms"), [("arms", 9), pytest.param("counts", 10**8, marks=pytest.mark.long)]
 )
+@pytest.mark.long
 def test_batches_chunks_and_other_seeds_change_nothing(engine, n_arms):
     request = get("random"), Problem.of(plain.mixed(), n_arms), ENGINES[engine]
     whole, pieces = driver.Run(*request, STREAMS), driver.Run(*request, STREAMS[:3])
@@ -170,6 +173,7 @@ def test_engines_lower_for_accelerators_without_a_sort(model, policy, engine, n_
 @pytest.mark.parametrize(
     ("engine", "n_arms"), [pytest.param("counts", 10**9, marks=pytest.mark.long), ("arms", 50)]
 )
+@pytest.mark.long
 def test_the_accelerators_form_gives_the_same_numbers(engine, n_arms, monkeypatch):
     """Blocks of fixed length and no skipping, run here on the CPU."""
     bandit = lj.load("deadline", max_time=6, max_work=4)

@@ -174,8 +174,8 @@ def test_a_saved_model_with_as_many_arms_as_states_loads_without_a_note(tmp_path
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
 def test_a_meaningful_array_is_not_ignored_in_silence(load, suffix):
-    with pytest.warns(lj.LipjaxWarning, match="the array 'discount' was ignored"):
-        load(suffix, P0=P0, P1=P1, R0=[0, 1], R1=[0, 1], discount=0.9, author=7)
+    with pytest.warns(lj.LipjaxWarning, match="the array 'cost' was ignored"):
+        load(suffix, P0=P0, P1=P1, R0=[0, 1], R1=[0, 1], cost=0.9, author=7)
 
 
 def test_an_error_counts_and_lists_the_arms():

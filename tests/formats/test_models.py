@@ -134,10 +134,10 @@ def test_bad_documents(tmp_path, text, message):
         lj.load(tmp_path / "m.json")
 
 
-@pytest.mark.parametrize("key", ["horizon", "discount", "initial", "cost", "weight"])
+@pytest.mark.parametrize("key", ["gamma", "cost", "weight"])
 def test_a_meaningful_key_is_not_ignored_in_silence(tmp_path, key):
     document = json.loads((plain.ROOT / "examples/machine.json").read_text())
-    (document if key in ("horizon", "discount") else document["arms"][0])[key] = 1
+    (document if key == "gamma" else document["arms"][0])[key] = 1
     (tmp_path / "m.json").write_text(json.dumps(document | {"author": "x"}))
     with pytest.warns(lj.LipjaxWarning, match=f"m.json: the .*key '{key}' was ignored") as caught:
         assert lj.load(tmp_path / "m.json") == lj.load(plain.ROOT / "examples/machine.json")

@@ -47,6 +47,7 @@ def same(one, other):
 
 
 @pytest.mark.parametrize("algorithm", [long("hard"), "model", long("whittle")])
+@pytest.mark.long
 def test_an_agent_is_the_learner_of_learn(algorithm, x64):
     bandit, streams = plain.mixed(), replicate_streams(3, "agent", 1)
     run = driver.Training(algorithm, choose(algorithm, n_arms=N), Problem.of(bandit, N), streams)
@@ -208,6 +209,7 @@ def test_format_1_opens(name, subsidy, index):
     ("algorithm", "tables"),
     [("model", "type"), long("hard", "arm"), long("hard", "type"), long("whittle", "type")],
 )
+@pytest.mark.long
 def test_it_starts_from_a_log(algorithm, tables):
     """The counts are the true probabilities, so it starts at the exact index and stays near it."""
     bandit, lines = plain.mixed(), []

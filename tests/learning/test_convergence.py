@@ -20,9 +20,10 @@ def miss(result):
         ("hard", "nonindexable", 20_000, 0.02),
         ("model", "nonindexable", 400, 0.02),
         ("whittle", "cycle", 10_000, 0.02),
-        pytest.param("dqn", "nonindexable", 6000, 0.1, marks=pytest.mark.long),
+        ("dqn", "nonindexable", 6000, 0.1),
     ],
 )
+@pytest.mark.long
 def test_a_short_run_comes_near_the_exact_index(algorithm, model, steps, within):
     result = lj.learn(lj.load(model), algorithm, steps=steps, seeds=1)
     assert result.index_error_trace[0, -1] < within
@@ -99,6 +100,7 @@ def test_a_floor_on_epsilon_shifts_the_multiplier():
     assert result.subsidy.median() == pytest.approx(0.715, abs=0.003)
 
 
+@pytest.mark.long
 def test_the_printed_sign_diverges_and_says_so():
     printed = {"subsidy_step": lambda count: -0.01, "normalise_step": False}
     with pytest.warns(lj.LipjaxWarning, match="2 of 2 seeds diverged"):

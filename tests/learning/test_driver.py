@@ -21,6 +21,7 @@ def training(algorithm, model="restart"):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.long
 def test_learners_lower_for_accelerators_as_a_loop_of_fixed_length(algorithm, x64):
     run = training(algorithm)
     jitted = jax.jit(lambda *arguments: driver._advance(driver.Loop(run.kernel, 5), *arguments))
@@ -42,6 +43,7 @@ def test_stretches_do_not_show_in_a_run():
 
 
 @pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
+@pytest.mark.long
 def test_a_run_compiles_at_most_two_loops(monkeypatch):
     lengths, advance = [], driver._advance
 
@@ -54,6 +56,7 @@ def test_a_run_compiles_at_most_two_loops(monkeypatch):
     assert sorted(lengths) == [6, 7]
 
 
+@pytest.mark.long
 def test_only_the_dqn_and_the_papers_preset_load_optax_or_flax():
     script = (
         "import sys, lipjax as lj; from lipjax.learning import driver; "

@@ -50,6 +50,7 @@ def test_it_finds_the_index_of_the_matrices(algorithm, steps, tmp_path):
     assert len(lj.plot.figure(stored).axes) == 4
 
 
+@pytest.mark.long
 def test_a_network_on_features_finds_a_known_index():
     """The action does not move this arm, so its index is r(x, 1) − r(x, 0) − λ*."""
 

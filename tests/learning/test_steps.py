@@ -154,6 +154,7 @@ def test_model():
     np.testing.assert_allclose(step.after.learned, expected.flat_index, atol=1e-9)
 
 
+@pytest.mark.long
 def test_dqn():
     changes = {"hidden": (5,), "buffer_size": 400, "target_every": 61, "learning_rate": 0.01}
     step = Step("dqn", plain.mixed(), **changes)

@@ -194,6 +194,7 @@ def test_the_path_distance_falls_like_one_over_root_n():
     assert plain.agrees(scaled[:, 0], error[:, 0], 3 * np.sqrt(2 / 9 * 2 / np.pi))
 
 
+@pytest.mark.long
 def test_dependence_vanishes_only_under_a_global_attractor():
     holds = meanfield.dependence(lj.load("nonindexable", 0.7), [1000, 10_000], steps=500)
     scaled, error = holds.dependence * holds.n_arms, holds.dependence_se * holds.n_arms

@@ -11,6 +11,7 @@ from tests import plain
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.long
 def test_every_policy_keeps_its_budget_at_every_step(name):
     rng = np.random.default_rng(0)
     for seed in range(10):
@@ -76,6 +77,7 @@ def test_three_policies_escape_the_plateau(model, start):
     assert (found.gap[1:, 1] < plateau / 10).all()
 
 
+@pytest.mark.long
 def test_lp_update_does_not_depend_on_other_replicates():
     few, many = (lj.simulate(plain.tied(), "lp-update", 30, steps=30, seeds=k) for k in (1, 3))
     assert (few.active[0] == many.active[0]).all()
@@ -90,7 +92,7 @@ def test_lp_update_plans_as_well_without_the_states_that_it_cannot_reach(at_most
     law[[0, 1, 4, 40, 43]] = [0.2, 0.1, 0.2, 0.4, 0.1]
     costs = []
     for occupied in law > 0, law >= 0:
-        whole = programme._Programme.of(problem, 6, occupied)
+        whole = programme._Programme.of(problem, programme._Outlook.of(problem, 6, 0), occupied)
         highs = whole.solver()
         assert whole.first_action(highs, law).sum() <= 0.3 + 1e-9
         costs.append((highs.getInfo().objective_function_value, len(whole.cost)))

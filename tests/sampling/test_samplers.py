@@ -152,6 +152,7 @@ def test_selection_against_sorting(size):
 
 
 @pytest.mark.parametrize(("size", "scale"), [(2, 9), (5, 1), (17, 40), (68, 3), (300, 500)])
+@pytest.mark.long
 def test_hypergeometric_trees_of_any_size(size, scale):
     rng = np.random.default_rng(size)
     counts = scale * rng.integers(6, size=size) + (np.arange(size) < 2)
@@ -171,6 +172,7 @@ def test_hypergeometric_trees_of_any_size(size, scale):
 
 
 @pytest.mark.parametrize("most", [2000, 10**9])
+@pytest.mark.long
 def test_flows_skip_only_what_is_empty(most):
     """Sixty rows that each split their arms between states 0 and 1, and are not full as planned."""
     p = np.linspace(0.1, 0.6, 60)

@@ -57,6 +57,7 @@ def test_elementary_functions():
 
 
 @pytest.mark.parametrize("law", laws(8000, SMALL_MEAN, 2.5), ids=["binomial", "hypergeometric"])
+@pytest.mark.long
 def test_the_proposal_covers_the_law_and_the_expansion_keeps_its_bound(law):
     shape = law.shape()
     k = np.asarray(shape.proposal(np.linspace(-FURTHEST, FURTHEST, 401)[:, None]))

@@ -20,6 +20,7 @@ def test_intervals_cover_the_exact_gap():
     assert sum(run.attrs["notes"] != "[]" for run in runs) <= 3
 
 
+@pytest.mark.long
 def test_the_upper_bound_allows_for_bursts():
     """A sticky chain whose rare losses last many steps."""
     p = [[0.98, 0.02], [0.02, 0.98]]
@@ -31,6 +32,7 @@ def test_the_upper_bound_allows_for_bursts():
     assert np.mean([run.gap_upper.item() >= exact for run in runs]) >= 0.95
 
 
+@pytest.mark.long
 def test_rtol_finds_a_gap_of_5e_8():
     found = lj.sweep(
         lj.load("nonindexable", 0.5), "lip", 10_000, rtol=0.05, engine="counts"
@@ -64,6 +66,7 @@ def test_each_n_has_its_own_bound():
     assert found.bound == pytest.approx(plain.linear_programme(real)[0])
 
 
+@pytest.mark.long
 def test_warnings_for_runs_that_have_not_mixed():
     with pytest.warns(lj.LipjaxWarning, match="two halves"):
         lj.sweep(lj.load("nonindexable"), "lip", 10_000, steps=4, burn_in=0, start="0")

@@ -103,6 +103,7 @@ def test_a_start_that_still_shows_parts_the_gap_from_the_rewards():
 
 
 @quietly
+@pytest.mark.long
 def test_rare_and_costly_states_leave_no_bound():
     """Under `random` the mean cost is 1e10, and nearly all of it is paid at the last ages."""
     found = row(ages(100), 100, "random", engine="arms", steps=2000)
@@ -111,6 +112,7 @@ def test_rare_and_costly_states_leave_no_bound():
 
 
 @quietly
+@pytest.mark.long
 def test_a_run_does_not_stop_before_it_has_seen_a_rare_and_costly_state():
     """`random` serves half of each state, where the bound serves the best half of all arms."""
     chances = [[0.5, 0.5 - 1e-5, 1e-5]] * 3
@@ -168,6 +170,7 @@ def test_the_limit_is_that_of_the_basin_which_holds_the_long_run():
     assert found.mean_field_gap == pytest.approx(2.694e-3, rel=1e-3)
 
 
+@pytest.mark.long
 def test_clocks_earn_the_bound_and_no_more():
     older, reset = np.eye(12)[np.minimum(np.arange(12) + 1, 11)], np.eye(12)[[0] * 12]
     costs = (weight * np.arange(1.0, 13) for weight in (1, 4))
@@ -177,6 +180,7 @@ def test_clocks_earn_the_bound_and_no_more():
     assert (found.mean_field_gap, found.warning) == (0, "")
 
 
+@pytest.mark.long
 def test_the_warnings_of_relax_are_stored(cli, tmp_path):
     rewards = [1, 0]
     arm = lj.Arm.from_matrices([[0.8, 0.2], [0, 1]], [[0.95, 0.05], [0, 1]], rewards, rewards)

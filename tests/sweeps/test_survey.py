@@ -33,6 +33,7 @@ def test_rows_agree_with_the_exact_chain_the_verdict_and_the_law():
         assert (own.gap_upper[~seen] > exact.gap[~seen]).all()
 
 
+@pytest.mark.long
 def test_a_models_numbers_do_not_depend_on_its_neighbours(monkeypatch):
     together = lj.survey(BANDITS, "lip", [50, 100], **QUICK)
     monkeypatch.setattr(surveying, "_MOST_MODELS", 2)
@@ -59,6 +60,7 @@ def test_policies_that_do_not_stack_are_the_sweeps_own():
     assert found.verdict.values.tolist() == swept.verdict.values.tolist()
 
 
+@pytest.mark.long
 def test_a_checkpoint_continues_to_the_same_result(tmp_path):
     (cell,) = surveying.plan_survey(BANDITS, [], "lip", [50, 100], Options(**QUICK)).cells
     work, store, saved = cell.run(None), Store(tmp_path), []

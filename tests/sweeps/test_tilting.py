@@ -86,6 +86,7 @@ def test_a_problem_without_a_law_of_its_own_is_left_untilted():
     assert is_near(finish(work(problem, "random", rtol=0.02)), exact_gap(TWO, 20, "random"))
 
 
+@pytest.mark.long
 def test_a_run_resumes_from_any_pause():
     problem, settings = Problem.of(TWO, 2000), {"rtol": 0.012}
     whole = finish(work(problem, **settings))
