@@ -31,13 +31,18 @@ def command(arguments, package=None):
 
 def seconds(function, repeats=3):
     """The least wall time of several calls, after one that warms up."""
-    function()
-    times = []
-    for _ in range(repeats):
-        begin = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - begin)
-    return min(times)
+    return by_turns([function], repeats)[0]
+
+
+def by_turns(functions, repeats):
+    """`seconds` for each. They take turns, so that a busy spell of the machine slows them alike."""
+    times = [[] for _ in functions]
+    for _ in range(repeats + 1):
+        for function, own in zip(functions, times, strict=True):
+            begin = time.perf_counter()
+            function()
+            own.append(time.perf_counter() - begin)
+    return [min(own[1:]) for own in times]
 
 
 def header(*titles):

@@ -1,10 +1,14 @@
 """A benchmark means something only if its baseline does the same job."""
 
+import importlib
+import pkgutil
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import lipjax as lj
+from experiments import benchmarks
 from experiments.benchmarks import baselines, compiled, surveys
 from lipjax.policies import Problem
 from tests import plain
@@ -64,3 +68,13 @@ def test_the_batched_survey():
 def test_learners(hard):
     subsidies = baselines.q_learning(Problem.of(lj.load("nonindexable"), 100), 3, 30_000, hard)
     assert np.median(subsidies) == pytest.approx(0.6941347, abs=0.02)
+
+
+@pytest.mark.long
+def test_every_benchmark_imports():
+    names = [
+        own.name for own in pkgutil.iter_modules(benchmarks.__path__) if own.name != "__main__"
+    ]
+    assert len(names) > 9
+    for name in names:
+        importlib.import_module(f"experiments.benchmarks.{name}")

@@ -7,7 +7,7 @@ import jax
 
 import lipjax as lj
 from experiments.benchmarks import baselines, compiled
-from experiments.report import header, row, seconds
+from experiments.report import by_turns, header, row, seconds
 from lipjax.engines.driver import Run
 from lipjax.engines.registry import ENGINES
 from lipjax.policies import Problem, get
@@ -18,14 +18,20 @@ SEEDS = Options.seeds
 PAPER = {"nonindexable": 20_000, "restart": 4000, "deadline": 600, "deadline-mixed": 200}  # steps
 
 
-def ours(engine, policy, problem, steps):
-    """Steps a second of all seeds together, and seconds to start."""
+def started(engine, policy, problem):
+    """A run, and the seconds that it took to start."""
     jax.clear_caches()
     begin = time.perf_counter()
     run = Run(get(policy), problem, ENGINES[engine], replicate_streams(0, "benchmark", SEEDS))
     run.advance(1)
-    start_up = time.perf_counter() - begin
-    return SEEDS * steps / seconds(partial(run.advance, steps)), start_up
+    return run, time.perf_counter() - begin
+
+
+def race(run, peer, steps):
+    """Steps a second of all seeds together, ours and the peer's, less the peer's set-up."""
+    calls = partial(run.advance, steps), partial(peer, steps), partial(peer, 0)
+    own, theirs, set_up = by_turns(calls, 7)
+    return SEEDS * steps / own, SEEDS * steps / (theirs - set_up)
 
 
 def rate(simulate, seeds, steps):
@@ -42,9 +48,12 @@ def arms():
         ("cycle", "ftva", baselines.ftva_arms),
     ):
         problem = Problem.of(lj.load(model), 10_000)
-        own, _ = ours("arms", policy, problem, 200)
+        run, _ = started("arms", policy, problem)
+        if policy == "lip":
+            own, peer = race(run, compiled.Peer(problem, SEEDS).arms, 200)
+        else:
+            own, peer = SEEDS * 200 / seconds(partial(run.advance, 200)), None
         numpy = max(rate(partial(baseline, problem, k), k, 400 // k) for k in (2, 8))
-        peer = policy == "lip" and rate(compiled.Peer(problem, SEEDS).arms, SEEDS, 200)
         rates = (round(x / 100) if x else "" for x in (own, peer, numpy))
         row(f"`{model}`, `{policy}`", *rates, own / peer if peer else "", own / numpy)
 
@@ -55,8 +64,8 @@ def counts():
     for model, steps in PAPER.items():
         for power in 4, 6, 9:
             problem = Problem.of(lj.load(model), 10**power)
-            own, start_up = ours("counts", "lip", problem, steps)
-            peer = rate(compiled.Peer(problem, SEEDS).counts, SEEDS, steps)
+            run, start_up = started("counts", "lip", problem)
+            own, peer = race(run, compiled.Peer(problem, SEEDS).counts, steps)
             numpy = rate(partial(baselines.lip_counts, problem, SEEDS), SEEDS, steps // 8)
             rates = (x / 1e6 for x in (own, peer, numpy))
             row(f"`{model}`", f"1e{power}", *rates, own / peer, own / numpy, start_up)

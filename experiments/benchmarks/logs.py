@@ -10,9 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import lipjax as lj
-from experiments.benchmarks.cohort import measure
 from experiments.logs import simulated
-from experiments.report import header, row
+from experiments.report import command, header, row
 
 PERIODS = 100
 
@@ -26,10 +25,10 @@ def write(path, n_rows):
 
 
 if __name__ == "__main__":
-    header("rows", "`estimate`", "target")
-    for n_rows, target in (10**6, ""), (3 * 10**6, ""), (10**7, "60 s, 2 GB"):
+    header("rows", "`estimate`, s", "GB")
+    for n_rows in 10**6, 3 * 10**6, 10**7:
         with tempfile.TemporaryDirectory() as folder:
             # A command's peak memory starts from its parent's, so the log is made elsewhere.
             with multiprocessing.Pool(1) as pool:
                 pool.apply(write, (Path(folder) / "log.csv", n_rows))
-            row(f"{n_rows:,}", measure(folder, "estimate log.csv --budget 0.3 --json"), target)
+            row(f"{n_rows:,}", *command(f"-m lipjax estimate {folder}/log.csv --budget 0.3 --json"))

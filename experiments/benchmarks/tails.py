@@ -16,6 +16,8 @@ from lipjax.sweeps.tilting import Tilting
 def laws():
     header("`gap_law`", "law", "rate", "s, verdict and compilation included", "target")
     for name in lj.models.BUILT_IN:
+        if not lj.load(name).criterion.long_run:
+            continue
         jax.clear_caches()
         begin = time.perf_counter()
         law = gap_law(lj.load(name))
