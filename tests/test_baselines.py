@@ -70,7 +70,6 @@ def test_learners(hard):
     assert np.median(subsidies) == pytest.approx(0.6941347, abs=0.02)
 
 
-@pytest.mark.long
 def test_every_benchmark_imports():
     names = [
         own.name for own in pkgutil.iter_modules(benchmarks.__path__) if own.name != "__main__"

@@ -37,7 +37,7 @@ NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
 FIGURE = re.compile(rf"({NUMBER})(?: ± ({NUMBER})(%?))?")
 # What a run, a machine or a release may change, and what stands in its place.
 SHAPES = {
-    r"\d+ × [\d,]+( \((rtol met|cap)\))?": "RUN",
+    r"\d+ × [\d,]+( \((rtol met|1% met|cap)\))?": "RUN",
     r"-[0-9a-f]{8}\b": "-HASH",
     r"[\d.]+ [kMG]?B\b": "BYTES",
     r"--+": "--",

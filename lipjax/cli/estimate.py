@@ -105,7 +105,9 @@ def _period(text: str) -> int | Literal["month"]:
     try:
         return flags.count(text)
     except BadParameter:
-        raise LipjaxError(f"--period takes a whole number or month, not {text!r}") from None
+        raise LipjaxError(
+            f"--period takes a whole number or month, not {text!r}. For dates, a week is 7"
+        ) from None
 
 
 def _shown(value: float) -> str:

@@ -37,6 +37,8 @@ def command(
                 f"The subsidy, the Lagrangian index and Q are those of step 0. The bound and the "
                 f"shares are weighted means over {len(relaxation.weights):,} steps."
             )
+            if any(arm.initial is None for arm in bandit.arms):
+                output.say("Arms start spread evenly over their states, as no `initial` is given.")
         output.say()
     whittles, notes = whittle_by_type(bandit)
     refusals = [reason for reason in whittles if isinstance(reason, str)]

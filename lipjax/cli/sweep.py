@@ -11,7 +11,6 @@ if TYPE_CHECKING:
 
     from lipjax.bandit import Bandit
 
-_STOPPED = {"rtol": " (rtol met)", "cap": " (cap)"}
 _SMALLEST_POWER = -290  # of ten: the error of a smaller gap may not fit a float64
 N_ARMS = "10,100,1000,1e4"
 
@@ -90,10 +89,10 @@ def command(
 
     options = Options(engine, steps, burn_in, seeds, seed, rtol, max_steps, start)
     plan = plan_sweep(bandit, policies, sizes, options, mean_field)
-    batch.run([plan], out, workers, scheduler, partial(_show, json, bandit))
+    batch.run([plan], out, workers, scheduler, partial(_show, json, bandit, rtol))
 
 
-def _show(json: bool, bandit: "Bandit", found: "dict[str, xr.Dataset]") -> None:
+def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr.Dataset]") -> None:
     from lipjax.batch.plan import notes
     from lipjax.sweeps import results, wording
 
@@ -111,7 +110,7 @@ def _show(json: bool, bandit: "Bandit", found: "dict[str, xr.Dataset]") -> None:
     output.say()
     header = ["policy", "N", "M", "engine", "bound", "reward", "gap"]
     header.append("seeds × steps" if bandit.criterion.long_run else "episodes × steps")
-    lines = [_cells(row) for row in frame.itertuples()]
+    lines = [_cells(row, rtol) for row in frame.itertuples()]
     if (frame.warning != "").any():
         header.append("warning")
         lines = [[*line, warning] for line, warning in zip(lines, frame.warning, strict=True)]
@@ -131,8 +130,9 @@ def without_blanks(record: dict[str, object]) -> dict[str, object]:
     return {key: None if value == "" else value for key, value in record.items()}
 
 
-def _cells(row: "_Row") -> list[str]:
-    work = f"{row.seeds} × {row.steps:,}{_STOPPED.get(row.stopped, '')}" if row.seeds else "-"
+def _cells(row: "_Row", rtol: float | None) -> list[str]:
+    why = {"rtol": " (rtol met)" if rtol else " (1% met)", "cap": " (cap)"}.get(row.stopped, "")
+    work = f"{row.seeds} × {row.steps:,}{why}" if row.seeds else "-"
     reward = output.with_error(row.reward, row.reward_se)
     sizes = f"{row.n_arms:,}", f"{row.n_active:,}"
     return [row.policy, *sizes, row.engine, f"{row.bound:.8g}", reward, gap_text(row), work]

@@ -133,10 +133,15 @@ def _table(source: Source, encoding: str | None) -> Table:
 
 def _time_column(table: Table) -> str | None:
     present = [name for name in _TIMES if name in table.columns]
-    if len(present) > 1 and present[0] != "time":
+    if len(present) > 1 and present[0] == "time" and times.are_of_day(table, "time"):
+        present = present[1:]
+    if len(present) > 1:
         if "next_state" in table.columns:
             return None
-        raise LipjaxError(f"each of {listing(present)} could be the time. Call one of them 'time'")
+        raise LipjaxError(
+            f"each of the columns {listing(present)} could be the time. Keep the one that counts "
+            f"the periods, and rename or remove the others"
+        )
     return present[0] if present else None
 
 

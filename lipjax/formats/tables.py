@@ -47,7 +47,9 @@ class _Search:
         missing = listing(name for name in self.required if name not in names)
         there = listing(repr(cell.strip()[:40]) for cell in row.cells if cell.strip())
         where = f"The nearest is {unit} {row.line}, with" if unit else "It has"
-        return LipjaxError(f"{problem}. Missing: {missing}. {where} {there}")
+        is_a_log = missing == "next_state" and not {"time", "date"}.isdisjoint(names)
+        advice = ". If this is a log, `estimate` makes a model from it" if is_a_log else ""
+        return LipjaxError(f"{problem}. Missing: {missing}. {where} {there}{advice}")
 
     def places(self, header: _Header, source: object, unit: str | None) -> dict[str, int]:
         row, names = header

@@ -18,6 +18,7 @@ _CLOCK = (
     r"(?i)^(?P<date>.*?)(?:[T\s,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
     r"\s*(?P<half>[ap]m)?\s*(?:Z|UTC|(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?$"
 )
+_TIME_OF_DAY = re.compile(r"(?i)\d\d?:\d\d(:\d\d)?\s*([ap]m)?")
 # With each run of separators written as one dash.
 _DATES = (
     *("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d", "%Y-%m", "%m-%Y"),
@@ -43,6 +44,12 @@ class Steps(NamedTuple):
     linked: np.ndarray  # bool [row − 1]: in that order, whether the next row is one period later
     breaks: int  # between two rows of one id
     period: str  # in words
+
+
+def are_of_day(table: Table, name: str) -> bool:
+    """Whether a column holds only times on the clock, such as 12:30."""
+    texts = [text for text in table.columns[name].texts if text]
+    return bool(texts) and all(map(_TIME_OF_DAY.fullmatch, texts))
 
 
 def read(table: Table, name: str) -> Times:

@@ -20,6 +20,7 @@ _EVEN_DECADES = 4  # a compressed axis is about logarithmic for so many
 _LAW_BEYOND = 2  # decades below the lowest row, to which a law is drawn
 _ARROW = 0.4  # of an upper bound, or on a compressed axis, ten times its share of the logarithm
 _MARGIN = 1.4  # of the N axis, as a factor
+_ROUNDED = 0.05  # of the budget: more than this is said under the axis
 _POWER_SPAN = 30  # the factor in N over which a power law is drawn
 
 Handle = Artist | ErrorbarContainer
@@ -88,6 +89,7 @@ def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         handles += _limit(canvas, curve) + _law(canvas, curve)
     handles += _key(ax, curves)
     _n_axis(ax, result.n_arms.min().item(), result.n_arms.max().item())
+    ax.set_xlabel(ax.get_xlabel() + _rounding(result))
     ax.set_ylabel("bound − reward, per arm and step")
     if canvas.compressed:
         _compress(canvas, float(heights.max()))
@@ -96,6 +98,16 @@ def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set_title(title_of(result), wrap="criterion" in result.attrs)
     style.legend(ax, handles)
     return ax
+
+
+def _rounding(result: xr.Dataset) -> str:
+    """Where M is rounded up so far that the row is really one of another budget."""
+    shares = (result.n_active.max("policy") / result.n_arms).to_series()
+    rounded = shares[shares > (1 + _ROUNDED) * result.attrs["budget"]]
+    if rounded.empty:
+        return ""
+    places = ", ".join(f"{share:.3g} at N = {n:,}" for n, share in rounded.head(3).items())
+    return f"\nwhole arms make the budget {places}{', …' if len(rounded) > 3 else ''}"
 
 
 def title_of(result: xr.Dataset) -> str:

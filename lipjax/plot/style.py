@@ -9,6 +9,7 @@ from lipjax.errors import printable
 
 BLUE, VERMILION, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, GREY, BLACK = "#E69F00", "#56B4E9", "#888888", "#000000"
+WINE = "#882255"  # from Paul Tol, as are the other colours without a name
 SERIES = (BLUE, VERMILION, GREEN, PINK, ORANGE, SKY)
 VERDICTS = {"proved": BLUE, "supported": SKY, "undecided": GREY, "fails": VERMILION}
 
@@ -18,12 +19,12 @@ _POLICIES = {
     "ftva": (GREEN, "^"),
     "id": (PINK, "D"),
     "lp-update": (ORANGE, "P"),
-    "myopic": (SKY, "X"),
+    "myopic": (WINE, "X"),
     "random": (GREY, "p"),
     "optimal": (BLACK, "*"),
 }
 _LEARNERS = {"hard": BLUE, "whittle": VERMILION, "relaxed": GREEN, "dqn": PINK, "model": ORANGE}
-_OTHERS = ("#332288", "#882255", "#999933", "#44AA99", "#661100", "#AA4499")  # from Paul Tol
+_OTHERS = ("#332288", SKY, "#999933", "#44AA99", "#661100", "#AA4499")
 
 
 def of_policy(name: str) -> tuple[str, str]:

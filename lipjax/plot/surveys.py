@@ -16,15 +16,20 @@ LAWS = {
     "undetermined": style.GREY,
 }
 _NAMED = 12  # cases up to which each has a place of its own on an axis
+_PLAIN = 3  # powers of ten below which a number is written out
 _MARKERS = "os^Dv<>P"
 
 
 def draw(result: xr.Dataset, drawn: Figure) -> None:
     """A row of panels for each policy."""
     names = result.policy.values
-    drawn.set_size_inches(13, 0.4 + 3.6 * len(names))
+    drawn.set_size_inches(15, 0.4 + 3.6 * len(names))
     drawn.suptitle(style.literal(result.attrs["model"]))
-    for name, row in zip(names, drawn.subplots(len(names), 3, squeeze=False), strict=True):
+    grid = drawn.subplots(len(names), 3, squeeze=False)
+    for ax in grid[1:, 0]:  # so that the policies' gaps can be compared
+        ax.sharex(grid[0, 0])
+        ax.sharey(grid[0, 0])
+    for name, row in zip(names, grid, strict=True):
         own = result.sel(policy=name)
         for panel, ax in zip((gaps, _rates, _verdicts), row, strict=True):
             panel(own, style.axes(ax))
@@ -64,14 +69,28 @@ def gaps(result: xr.Dataset, ax: Axes) -> Axes:
             marker = _MARKERS[j % len(_MARKERS)]
             ax.plot(places[seen], logs[seen], marker, color=colour, markersize=4, label=label)
     along = ax.xaxis if places is None else ax.yaxis
-    along.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=1))
-    along.set_major_formatter(lambda power, _: f"$10^{{{power:g}}}$")
+    along.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=3))
+    along.set_major_formatter(_from_logarithm)
     along.set_label_text("gap, per arm and step")
     if places is None:
         ax.set(ylabel="share of models with a larger gap", ylim=(0, 1))
     ax.set_title("gaps that were measured")
-    style.legend(ax)
+    _legend(ax)
     return ax
+
+
+def _from_logarithm(power: float, _: int) -> str:
+    exponent = int(np.floor(power))
+    if abs(exponent) < _PLAIN:
+        return f"{10**power:.3g}"
+    if power == exponent:
+        return f"$10^{{{exponent}}}$"
+    return f"${10 ** (power - exponent):.3g} \\times 10^{{{exponent}}}$"
+
+
+def _legend(ax: Axes) -> None:
+    """Beside the axes, where its marks cannot be taken for data."""
+    ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _rates(result: xr.Dataset, ax: Axes) -> Axes:
@@ -111,5 +130,5 @@ def _verdicts(result: xr.Dataset, ax: Axes) -> Axes:
     ax.set_yticks(np.arange(len(rows)), rows)
     ax.set(ylim=(len(rows) - 0.4, -0.6), title="global attractor, and the law")
     if np.isin(laws, list(LAWS)).any():
-        style.legend(ax)
+        _legend(ax)
     return ax

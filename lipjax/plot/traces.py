@@ -15,6 +15,9 @@ LABELS = {
     "active_share": "share of arms active",
     "index_error": "mean absolute error of the index",
 }
+_START = 0.05  # of a run
+_NEAR = 0.5  # of the subsidy's size: so much around it is always shown
+_SPIKE = 10  # times the range that is shown
 
 
 class _Reference(NamedTuple):
@@ -54,11 +57,23 @@ def learning(
         least, most = result.exact_subsidy_range.values
         if least < most:
             ax.axhspan(least, most, color=style.GREY, alpha=0.15, linewidth=0, label="range of λ*")
+    if quantity == "subsidy":
+        _pass_over_the_start(ax, low, high, [own.value for own in _references(result, quantity)])
     if quantity == "index_error" and (middle > 0).all():
         ax.set_yscale("log")
     ax.locator_params(axis="x", nbins=5)
     style.legend(ax)
     return ax
+
+
+def _pass_over_the_start(ax: Axes, low: np.ndarray, high: np.ndarray, exact: list[float]) -> None:
+    """An early spike may leave the axes, where it would flatten all that follows."""
+    first = int(_START * len(low))
+    least, most = min(*low[first:], *exact, np.inf), max(*high[first:], *exact, -np.inf)
+    room = max(most - least, _NEAR * max(abs(least), abs(most)))
+    if room > 0 and high.max() - low.min() > _SPIKE * room:
+        foot, head = ax.get_ylim()
+        ax.set_ylim(max(foot, least - room), min(head, most + room))
 
 
 def _references(result: xr.Dataset, quantity: str) -> list[_Reference]:

@@ -219,7 +219,7 @@ def plan_survey(
     settings["random"] = [repr(family) for family in random]
     names = {bandit.name for bandit in bandits} | {family.name for family in random}
     record = about("survey", None, options.seed, settings)
-    record["model"] = names.pop() if len(names) == 1 else f"{len(models):,} models"
+    record["model"] = names.pop() if len(names) == 1 else f"{len(models):,} cases"
     cells = [SurveyCell(run, grid, options, mean_field) for run in _runs(models)]
     return Plan(JOB, record, cells, model_files(bandits))
 

@@ -1,4 +1,4 @@
-"""What a log's rows mean, against transitions counted by hand."""
+"""What a log's rows mean, against a log small enough to list its transitions."""
 
 import datetime
 from collections import Counter
@@ -148,7 +148,7 @@ def test_next_states_as_pandas_shifts_them():
         (frame(id=range(8)), "no id has two rows"),
         (frame().drop(columns="time"), "Missing: time"),
         (frame().drop(columns="reward"), "--rewards"),
-        (frame().rename(columns={"time": "week"}).assign(day=1), "each of day, week could be"),
+        (frame().rename(columns={"time": "week"}).assign(day=1), "columns day, week could be"),
         (frame(type=list("xxyxxyyy")), "row 2: id 'ann' has the type 'y', but had 'x'"),
         (frame(action=[2] * 8), "the action is '2'"),
         (frame(state=["#REF!"] * 8), "error value"),
@@ -173,3 +173,13 @@ def test_rewards_by_state():
     ):
         with pytest.raises(lj.LipjaxError, match=message):
             logs.read(bare, rewards=rewards)
+
+
+def test_an_hour_is_not_taken_for_the_period(cli, tmp_path):
+    dates = (np.datetime64("2024-01-01") + 7 * PERIODS).astype(str)
+    hours = 12 - np.arange(8)
+    with pytest.raises(lj.LipjaxError, match="time, date could be the time"):
+        steps(frame(hours, date=dates))
+    assert steps(frame([f"{hour}:30" for hour in hours], date=dates)) == STEPS
+    frame().to_csv(tmp_path / "log.csv", index=False)
+    assert "`estimate` makes a model" in cli("index", tmp_path / "log.csv", "--budget", 0.3).err

@@ -69,3 +69,8 @@ def test_the_budget_scan(ax):
     assert legend(ax) == ["proved", "fails"]
     with pytest.raises(lj.LipjaxError, match="three states"):
         lj.plot.simplex(lj.check_attractor(lj.load("conveyor")), ax)
+
+
+def test_a_budget_that_whole_arms_round_up_is_named(ax):
+    lj.plot.gap(lj.sweep(lj.load("cycle", 0.15), "lip", [10, 20], mean_field=False), ax=ax)
+    assert ax.get_xlabel().endswith("whole arms make the budget 0.2 at N = 10")

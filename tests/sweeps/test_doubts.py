@@ -1,4 +1,4 @@
-"""What a run's visits show to be missing, against losses counted by hand."""
+"""What a run's visits show to be missing, against losses that are known exactly."""
 
 import numpy as np
 import pytest
