@@ -47,7 +47,8 @@ class _Search:
         missing = listing(name for name in self.required if name not in names)
         there = listing(repr(cell.strip()[:40]) for cell in row.cells if cell.strip())
         where = f"The nearest is {unit} {row.line}, with" if unit else "It has"
-        is_a_log = missing == "next_state" and not {"time", "date"}.isdisjoint(names)
+        has_times = any(cell.strip().lower() in ("time", "date") for cell in row.cells)
+        is_a_log = missing == "next_state" and has_times
         advice = ". If this is a log, `estimate` makes a model from it" if is_a_log else ""
         return LipjaxError(f"{problem}. Missing: {missing}. {where} {there}{advice}")
 

@@ -54,6 +54,7 @@ class GapCell:
     engine: Engine
     options: Options
     model_notes: tuple[str, ...] = ()  # the warnings of `relax`, which the result keeps
+    seeks_attractors: bool = True  # or else the question is only what happens from the start
 
     @classmethod
     def plan(
@@ -162,7 +163,9 @@ class GapCell:
         tilts = bool(saved[0]) if saved else self._tilts_at_once()
         saved = saved[1:] if saved else None
         if isinstance(engine, Simulator) and not tilts:
-            simulation = Simulation(self.policy, problem, engine, options, streams)
+            simulation = Simulation(
+                self.policy, problem, engine, options, streams, self.seeks_attractors
+            )
             found = yield from _marked(False, simulation.run(saved))
             unresolved = np.isnan(found.estimate.gap) and not found.warning
             if not (unresolved and self._is_exponential()):

@@ -51,10 +51,12 @@ class Simulation:
         engine: Simulator,
         options: Options,
         streams: np.ndarray,
+        seeks_attractors: bool = True,
     ) -> None:
         self.policy, self.problem, self.engine, self.options = policy, problem, engine, options
         most_basins = max(min(basins.MOST, options.seeds // 2), 2)
-        self.attractors = found = basins.find(policy, problem.relaxation, most_basins)
+        found = basins.find(policy, problem.relaxation, most_basins) if seeks_attractors else None
+        self.attractors = found
         # A start that the user named is part of the question, and a group needs two replicates.
         self.basins = found if options.start == "stationary" and options.seeds >= 4 else None
         self.lengths = usual = lengths.defaults(

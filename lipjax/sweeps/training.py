@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -139,14 +139,19 @@ class LearnCell:
         return [f"{self.course.algorithm}: {note}" for note in notes]
 
     def _trials(self, problem: Problem, index: np.ndarray) -> tuple[list[Trial], Trial]:
-        """Top M on each seed's index, and exact LIP, on common random streams."""
+        """Top M on each seed's index, and exact LIP, from μ* and on common random streams.
+
+        The index of a state that was never visited is arbitrary, and may make it a trap. Starting
+        there would say nothing of what was learned.
+        """
         lip = get("lip")._replace(name="trial")
         engine = registry.simulator(lip, problem)
         usual = lengths.defaults(lip, problem, engine, "stationary", 4 * _TRIAL_SEEDS)
         options = Options("auto", usual.steps, usual.burn_in, _TRIAL_SEEDS, self.course.seed)
 
         def trial(policy: Policy) -> Trial:
-            row = finish(GapCell.plan(self.bandit, policy, problem.n_arms, options).run(None))
+            cell = GapCell.plan(self.bandit, policy, problem.n_arms, options)
+            row = finish(replace(cell, seeks_attractors=False).run(None))
             return Trial(row.reward.item(), row.reward_se.item())
 
         by_order: dict[bytes, Trial] = {}
