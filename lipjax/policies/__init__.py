@@ -1,9 +1,20 @@
 """Who is activated: priority rules, FTVA, ID and LP-update, behind one interface."""
 
-from lipjax.cohorts import schedule  # released under this name too
+from typing import TYPE_CHECKING
+
+from lipjax import cohorts
 from lipjax.policies.interface import Policy, Problem
 from lipjax.policies.named import get
 from lipjax.policies.planning import lp_update
 from lipjax.policies.ranking import priority
 
+if TYPE_CHECKING:
+    from lipjax.cohorts import schedule
+
 __all__ = ["Policy", "Problem", "get", "lp_update", "priority", "schedule"]
+
+
+def __getattr__(name: str) -> object:
+    if name == "schedule":  # released under this name too. A sweep need not load it
+        return cohorts.schedule
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
