@@ -25,6 +25,8 @@ from lipjax.sampling import flows, philox
 from lipjax.sampling.fusion import each, stored
 from lipjax.solve.orders import order_of
 
+_MANY_STATES = 10_000  # from which an estimate does not look for identical rows
+
 
 class Model(NamedTuple):
     flows: flows.Flows
@@ -95,14 +97,18 @@ def _check(policy: Policy, problem: Problem) -> None:
         )
 
 
+def _widths(bandit: Bandit) -> np.ndarray:
+    """The non-zeros of each row that is drawn from. Identical rows are drawn from as one."""
+    widths = np.diff(bandit.kernel.indptr)
+    if bandit.n_states >= _MANY_STATES:
+        return widths
+    return widths[flows.distinct_rows(bandit.kernel) == np.arange(len(widths))]
+
+
 def _step_cost(policy: Policy, problem: Problem) -> float:
     if policy.allocate is None:
         return math.inf
-    kernel, size = problem.bandit.kernel, problem.bandit.n_states
-    widths = np.diff(kernel.indptr)
-    if size < 10_000:  # past that, looking for identical rows is not worth its time
-        widths = widths[flows.distinct_rows(kernel) == np.arange(len(widths))]
-    splits = int((widths - 1).sum())
+    size, splits = problem.bandit.n_states, int((_widths(problem.bandit) - 1).sum())
     per_split = 20 if problem.n_arms < 2**15 and splits < 1000 else 70
     tied = policy.order is not None and order_of(policy, problem.relaxation).has_ties
     ties = 2000 + 200 * size if tied else 0
@@ -110,8 +116,8 @@ def _step_cost(policy: Policy, problem: Problem) -> float:
 
 
 def _footprint(policy: Policy, problem: Problem, seeds: int) -> Footprint:
-    size = problem.bandit.n_states
-    return Footprint(64 * size + 64 * problem.bandit.kernel.nnz, seeds * 96 * size)
+    size, non_zeros = problem.bandit.n_states, int(_widths(problem.bandit).sum())
+    return Footprint(64 * size + 64 * non_zeros, seeds * 96 * size)
 
 
 def draw_narrow(bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarray) -> np.ndarray:
