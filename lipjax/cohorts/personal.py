@@ -84,13 +84,11 @@ class _Strength(NamedTuple):
 def _strength(types: Layout, m: np.ndarray, entries: _Census, visits: _Census) -> _Strength:
     action = np.arange(len(types.arm_of)) % rows.N_ACTIONS
     group, n_groups = rows.of(types.arm_of, action), rows.count(len(types.sizes))
-    likelihood = [
-        np.bincount(
-            group[types.row_of[entries.place]], entries.log_rising(k * m[entries.place]), n_groups
-        )
-        - np.bincount(group[visits.place], visits.log_rising(k), n_groups)
-        for k in _STRENGTHS
-    ]
+    likelihood = np.zeros((len(_STRENGTHS), n_groups))
+    for own, k in zip(likelihood, _STRENGTHS, strict=True):
+        moves = entries.log_rising(k * m[entries.place])
+        own += np.bincount(group[types.row_of[entries.place]], moves, n_groups)
+        own -= np.bincount(group[visits.place], visits.log_rising(np.asarray(k)), n_groups)
     return _Strength(softmax(likelihood, axis=0), group[types.row_of])
 
 

@@ -79,7 +79,7 @@ def gaps(result: xr.Dataset, ax: Axes) -> Axes:
     return ax
 
 
-def _from_logarithm(power: float, _: int) -> str:
+def _from_logarithm(power: float, _: float) -> str:
     exponent = int(np.floor(power))
     if abs(exponent) < _PLAIN:
         return f"{10**power:.3g}"

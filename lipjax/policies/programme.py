@@ -44,6 +44,7 @@ class _Outlook(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, horizon: int, time: int) -> "_Outlook":
         relaxation, criterion = problem.relaxation, problem.bandit.criterion
+        target: np.ndarray | None
         if criterion.long_run:
             mass = target = relaxation.flat_occupation.sum(axis=1)
             index = np.tile(relaxation.flat_index, (horizon, 1))

@@ -7,6 +7,7 @@ import lipjax as lj
 from tests.plain import ROOT
 
 
+@pytest.mark.long
 def test_the_json_keys_of_the_contract(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [model["name"] for model in cli("models", "--json").json["models"]]

@@ -25,6 +25,7 @@ def test_binomials_from_the_shared_grid(x64):
             assert plain.fits(np.bincount(own, minlength=n + 1), law)
 
 
+@pytest.mark.long
 def test_the_dense_kernel_agrees_with_the_exact_chain():
     sparse = lj.Bandit(lj.load("conveyor", back=[1, 1, 0.5, 0.4, 0.3]).arms, 0.5)
     cases = [

@@ -164,6 +164,7 @@ def lowered(function, static, *arguments):
         ("cycle", "random", "counts", 10**9),
     ],
 )
+@pytest.mark.long
 def test_engines_lower_for_accelerators_without_a_sort(model, policy, engine, n_arms):
     run = driver.Run(get(policy), Problem.of(lj.load(model), n_arms), ENGINES[engine], STREAMS)
     text = lowered(driver.scan, run.kernel, run.stretch(5), run.batch)

@@ -177,6 +177,7 @@ EDITS = st.tuples(
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.suffix)
 @settings(max_examples=250)
 @given(edits=st.lists(EDITS, min_size=1, max_size=3))
+@pytest.mark.long
 def test_a_mangled_file_loads_or_raises_our_error(tmp_path_factory, path, edits):
     data, mangled = bytearray(path.read_bytes()), tmp_path_factory.getbasetemp() / path.name
     for place, length, insert in edits:

@@ -85,6 +85,7 @@ class Step:
 
 @pytest.mark.parametrize(("tables", "size"), [("arm", 3), ("arm", 5), ("type", 3), ("type", 5)])
 @pytest.mark.parametrize(("algorithm", "bonus"), [long("relaxed", 0), long("hard", 0), ("hard", 1)])
+@pytest.mark.long
 def test_tabular(algorithm, bonus, tables, size):
     bandit = lj.Bandit([lj.models.random_arm(2, 1), lj.models.random_arm(size, 2)], 0.4)
     step = Step(algorithm, bandit, tables=tables, q_step=rate, subsidy_step=0.013, bonus=bonus)

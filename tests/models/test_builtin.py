@@ -39,6 +39,7 @@ def test_corrected_formulas():
     assert deadline_whittle()[10 * 2 + 3] == pytest.approx(0.2 * (2**2 - 1**2) + 0.2)
 
 
+@pytest.mark.long
 def test_mass_on_the_cap_is_reported():
     with pytest.warns(lj.LipjaxWarning, match="on the cap"):
         lj.sweep(lj.load("restart"), "random", 50, steps=500, seeds=2, mean_field=False)

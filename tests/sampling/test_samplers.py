@@ -97,6 +97,7 @@ def test_hypergeometric(scale):
 
 
 @pytest.mark.parametrize("most", [300, 10**9])
+@pytest.mark.long
 def test_flows_are_sums_of_multinomials(most):
     wide = np.array([0.1, 0.2, 0.3, 0.15, 0.25])
     rows = np.array(
@@ -132,6 +133,7 @@ def test_moves_follow_their_rows(size, width, first):
 
 
 @pytest.mark.parametrize("size", [5, 33, 1000, 5001])
+@pytest.mark.long
 def test_selection_against_sorting(size):
     rng = np.random.default_rng(size)
     candidates, scores = (

@@ -165,6 +165,7 @@ def test_rows_with_warnings_stay_out_of_the_fit():
 
 
 @quietly
+@pytest.mark.long
 def test_the_limit_is_that_of_the_basin_which_holds_the_long_run():
     found = lj.sweep(lj.load("nonindexable", 0.4), "lip", 5).squeeze()
     assert found.mean_field_gap == pytest.approx(2.694e-3, rel=1e-3)

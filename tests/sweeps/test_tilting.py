@@ -80,6 +80,7 @@ def test_ties_and_two_near_borders_against_the_exact_chain():
     assert is_near(measure(bandit, 10, rtol=0.02), exact_gap(bandit, 10))
 
 
+@pytest.mark.long
 def test_a_problem_without_a_law_of_its_own_is_left_untilted():
     problem = Problem.of(TWO, 20)
     assert tilting.cost(get("random"), problem, 32) == math.inf
