@@ -38,8 +38,8 @@ def indifference_note(bandit: Bandit, solution: Solution) -> str | None:
         where = f"states where acting is worth the same ({names})"
     return (
         f"all policies tie in the long run, because every arm ends in {where} whatever is done. "
-        f"Every gap is 0 and says nothing of what happens before that. To compare policies, add a "
-        f"transition back, as when an arm that leaves is replaced by a new one"
+        f"Every gap is 0 and says nothing of what happens before that. To compare policies, give "
+        f"a horizon or a discount, or add a transition back, as when an arm that leaves is replaced"
     )
 
 

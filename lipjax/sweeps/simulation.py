@@ -20,6 +20,7 @@ from lipjax.policies import Policy, Problem
 from lipjax.sweeps.options import Options
 
 KNOWN = 0.01  # of the gap: the standard error at which a run of no given length stops
+_FEWEST_TO_STOP = 8  # seeds. With fewer, a run stops early when its error is too small by chance
 _RESTARTS = 3  # times that a whole run which has not settled is the burn-in of one twice as long
 _STEADY_BURSTS = 4  # in each replicate, before its losses are near enough to normal to be tested
 _MEMORY = 2  # relaxation times
@@ -82,7 +83,7 @@ class Simulation:
     def _first_try(self) -> int:
         """Without a given length, about one mixing time."""
         options, usual = self.options, self.lengths
-        if options.steps or options.seeds == 1:
+        if options.steps or (options.seeds < _FEWEST_TO_STOP and not options.rtol):
             return self.whole
         if options.rtol:
             return min(max(usual.steps // 8, usual.window, lengths.FEWEST_STEPS), self.most)

@@ -215,13 +215,13 @@ def test_the_forecast_grows_with_the_work_and_names_it():
 
 @quietly
 @pytest.mark.long
-@pytest.mark.parametrize(("seeds", "early"), [(4, 150), (32, 190)])
-def test_intervals_that_stop_early_still_cover(seeds, early):
-    """Four seeds need nearly the whole default effort to reach 1%, so some runs end there."""
+@pytest.mark.parametrize("seeds", [8, 32])
+def test_intervals_that_stop_early_still_cover(seeds):
     bandit = lj.load("nonindexable", 0.5)
     exact = row(bandit, 20, engine="exact").gap.item()
     found = [row(bandit, 20, seed=seed, seeds=seeds) for seed in range(200)]
-    assert sum(own.stopped == "rtol" for own in found) > early
+    assert sum(own.stopped == "rtol" for own in found) > 190
+    assert row(bandit, 20, seeds=4).stopped == "steps"  # so few would miss one time in eight
     assert sum(misses(own, exact) for own in found) <= 10 + 3 * np.sqrt(200 * 0.05 * 0.95)
     assert sum(own.warning != "" for own in found) <= 3
 
