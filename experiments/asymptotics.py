@@ -7,7 +7,7 @@ import pandas as pd
 import lipjax as lj
 from experiments.figures import arguments, panels, save
 from lipjax.plot import style
-from lipjax.sweeps import table, wording
+from lipjax.sweeps import summaries, table
 
 STUDIES = Path(__file__).parent / "studies"
 
@@ -19,7 +19,7 @@ def regimes(out):
     ):
         save(lj.plot.figure(result), out, f"gap-{name}")
         for policy in result.policy.values:
-            print(f"  {policy}: {'; '.join(wording.summary(result.sel(policy=policy)))}")
+            print(f"  {policy}: {'; '.join(summaries.summary(result.sel(policy=policy)))}")
 
 
 def budgets(out):

@@ -73,7 +73,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> LipjaxError:
     return LipjaxError(f"unknown {kind} {name!r}.{hint} Choose from: {listing(choices)}")
 
 
-def whole(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
+def checked_integer(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
     """`value` as an int, if it is a whole number in range. Floats such as 1e4 are accepted."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number: Any = value

@@ -21,7 +21,7 @@ import pytest
 from nbclient import NotebookClient
 
 import lipjax as lj
-from lipjax.sweeps.study import plan_study
+from lipjax.sweeps.jobs.study import plan_study
 from tests.plain import ROOT
 
 README = ROOT / "README.md"

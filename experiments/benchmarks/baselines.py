@@ -6,9 +6,9 @@ Each simulator of a policy returns the mean reward per arm at each step, [step, 
 import numpy as np
 from scipy import sparse
 
-from lipjax.engines import starts
+from lipjax.engines import initial_states
 from lipjax.policies import relaxed
-from lipjax.solve.orders import lagrangian
+from lipjax.solve.priority_orders import lagrangian
 
 
 class Mover:
@@ -43,8 +43,8 @@ class Mover:
 
 
 def _begin(problem, seeds):
-    law, streams = starts.law(problem.relaxation, "stationary"), np.arange(seeds)
-    states = starts.draw_states(problem.bandit, problem.n_arms, law, streams)
+    law, streams = initial_states.law(problem.relaxation, "stationary"), np.arange(seeds)
+    states = initial_states.draw_states(problem.bandit, problem.n_arms, law, streams)
     rewards = np.float32(problem.bandit.rewards.ravel())
     return np.random.default_rng(0), Mover(problem.bandit), states, rewards
 
@@ -110,8 +110,8 @@ def lip_counts(problem, seeds, steps):
     """One batched `Generator.multinomial` call a step, over the non-zeros of distinct rows.
     A tie is split by one batched hypergeometric draw for each of its states."""
     bandit, rng = problem.bandit, np.random.default_rng(0)
-    law = starts.law(problem.relaxation, "stationary")
-    counts = starts.draw_counts(bandit, problem.n_arms, law, np.arange(seeds))
+    law = initial_states.law(problem.relaxation, "stationary")
+    counts = initial_states.draw_counts(bandit, problem.n_arms, law, np.arange(seeds))
     levels = lagrangian(problem.relaxation).levels
     order = np.argsort(levels, kind="stable")
     rows, levels = np.concatenate([2 * order, 2 * order + 1]), levels[order]

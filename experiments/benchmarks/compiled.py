@@ -11,10 +11,10 @@ import numpy as np
 from numba import njit, prange
 from numba import uint64 as u64
 
-from lipjax.engines import starts
+from lipjax.engines import initial_states
 from lipjax.sampling.alias import alias_table
 from lipjax.sampling.flows import distinct_rows
-from lipjax.solve.orders import lagrangian
+from lipjax.solve.priority_orders import lagrangian
 
 inline = njit(inline="always", error_model="numpy")
 fast = njit(error_model="numpy")
@@ -204,7 +204,7 @@ class Peer:
         self.kernel = kernel = bandit.kernel[rows][:, self.order].tocsr()
         kernel.sort_indices()
         self.rewards, self.merged = bandit.rewards.ravel()[rows], distinct_rows(kernel)
-        self.law = starts.law(problem.relaxation, "stationary")
+        self.law = initial_states.law(problem.relaxation, "stationary")
         chances, keep, aliases = [], [], []
         for row in map(slice, kernel.indptr[:-1], kernel.indptr[1:]):
             p = kernel.data[row]
@@ -216,14 +216,14 @@ class Peer:
 
     def counts(self, steps):
         problem, kernel = self.problem, self.kernel
-        first = starts.draw_counts(problem.bandit, problem.n_arms, self.law, self.streams)
+        first = initial_states.draw_counts(problem.bandit, problem.n_arms, self.law, self.streams)
         model = self.ends, self.merged, kernel.indptr, kernel.indices, self.chances
         visits = run_counts(first[:, self.order].copy(), steps, problem.n_active, *model)
         return visits @ self.rewards / max(steps, 1) / problem.n_arms
 
     def arms(self, steps):
         problem, kernel = self.problem, self.kernel
-        first = starts.draw_states(problem.bandit, problem.n_arms, self.law, self.streams)
+        first = initial_states.draw_states(problem.bandit, problem.n_arms, self.law, self.streams)
         states = np.int32(np.argsort(self.order))[first]
         model = self.ends, kernel.indptr, self.keep, kernel.indices, self.aliases
         visits = run_arms(states, len(self.order), steps, problem.n_active, *model)

@@ -8,11 +8,11 @@ import jax
 import lipjax as lj
 from experiments.benchmarks import baselines, compiled
 from experiments.report import by_turns, header, row, seconds
-from lipjax.engines.driver import Run
 from lipjax.engines.registry import ENGINES
+from lipjax.engines.runtime.driver import SimulationRun
 from lipjax.policies import Problem, get
 from lipjax.sampling.philox import replicate_streams
-from lipjax.sweeps.options import Options
+from lipjax.sweeps.gap.options import Options
 
 SEEDS = Options.seeds
 PAPER = {"nonindexable": 20_000, "restart": 4000, "deadline": 600, "deadline-mixed": 200}  # steps
@@ -22,7 +22,9 @@ def started(engine, policy, problem):
     """A run, and the seconds that it took to start."""
     jax.clear_caches()
     begin = time.perf_counter()
-    run = Run(get(policy), problem, ENGINES[engine], replicate_streams(0, "benchmark", SEEDS))
+    run = SimulationRun(
+        get(policy), problem, ENGINES[engine], replicate_streams(0, "benchmark", SEEDS)
+    )
     run.advance(1)
     return run, time.perf_counter() - begin
 

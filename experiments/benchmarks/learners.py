@@ -9,8 +9,8 @@ import numpy as np
 import lipjax as lj
 from experiments.benchmarks import baselines
 from experiments.report import header, row, seconds
-from lipjax.learning.agent import KEEP_THE_BUDGET
 from lipjax.learning.driver import Training
+from lipjax.learning.online.agent import KEEP_THE_BUDGET
 from lipjax.learning.settings import choose
 from lipjax.policies import Problem
 from lipjax.sampling.philox import replicate_streams

@@ -9,8 +9,8 @@ from experiments.report import header, row
 from lipjax.meanfield import gap_law
 from lipjax.policies import Problem, get
 from lipjax.sampling.philox import replicate_streams
-from lipjax.sweeps.options import Options
-from lipjax.sweeps.tilting import Tilting
+from lipjax.sweeps.gap.importance_sampling import Tilting
+from lipjax.sweeps.gap.options import Options
 
 
 def laws():

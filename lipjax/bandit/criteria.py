@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipjax.errors import LipjaxError, whole
+from lipjax.errors import LipjaxError, checked_integer
 
 MAX_HORIZON = 10**6
 CUT_OFF = 1e-10  # the share of all weight that is left where a discounted episode ends
@@ -21,7 +21,7 @@ class Criterion(NamedTuple):
 
     @classmethod
     def checked(cls, horizon: object, discount: object) -> "Criterion":
-        steps = None if horizon is None else whole("the horizon", horizon, 1, MAX_HORIZON)
+        steps = None if horizon is None else checked_integer("the horizon", horizon, 1, MAX_HORIZON)
         factor = checked_discount(discount)
         if steps is None and factor is None and discount is not None:
             raise LipjaxError(

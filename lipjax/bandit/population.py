@@ -22,7 +22,7 @@ from lipjax.bandit.arm import Arm, altered
 from lipjax.bandit.criteria import Criterion
 from lipjax.checks import as_floats, check_distinct
 from lipjax.checks.labelled import in_order
-from lipjax.errors import LipjaxError, storable, whole
+from lipjax.errors import LipjaxError, checked_integer, storable
 
 MAX_ARMS = 10**12
 _SUMS_TO_ONE = 1e-14  # shares this close to a sum of 1 stay untouched, so that they load back equal
@@ -132,7 +132,7 @@ class Bandit:
 
     def n_active(self, n_arms: int) -> int:
         """M = ⌈budget·N⌉, reading the budget as the decimal or simple fraction that it shows."""
-        n_arms = whole("the number of arms N", n_arms, 2, MAX_ARMS)
+        n_arms = checked_integer("the number of arms N", n_arms, 2, MAX_ARMS)
         budget = Fraction(self.budget).limit_denominator(10**6)
         if float(budget) != self.budget:
             budget = Fraction(repr(self.budget))

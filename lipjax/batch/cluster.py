@@ -18,7 +18,7 @@ from lipjax import machine
 from lipjax.batch import plan
 from lipjax.batch.plan import Cell, Snapshot
 from lipjax.batch.stages import Outcome, stages
-from lipjax.errors import LipjaxError, require, warn, whole
+from lipjax.errors import LipjaxError, checked_integer, require, warn
 from lipjax.formats.files import safe_name
 
 if TYPE_CHECKING:
@@ -152,7 +152,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
             yield client
         return
     local = distributed.LocalCluster(
-        n_workers=whole("workers", workers, 1, 4096),
+        n_workers=checked_integer("workers", workers, 1, 4096),
         threads_per_worker=1,
         memory_limit=None,  # each cell checks its own need against its share of the machine
         host="127.0.0.1",

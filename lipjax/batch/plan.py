@@ -49,7 +49,7 @@ class Cell(Protocol):
         """The result's attribute `notes` holds its warnings, as a JSON list."""
 
 
-class Forecast(NamedTuple):
+class Duration(NamedTuple):
     seconds: float  # roughly, on this machine
     cause: str  # what makes it take so long, in a few words
 
@@ -58,7 +58,7 @@ class Forecast(NamedTuple):
 class MayBeLong(Protocol):
     """A cell whose time grows with what is asked of it."""
 
-    def forecast(self) -> Forecast: ...
+    def forecast(self) -> Duration: ...
 
 
 @dataclass(frozen=True)

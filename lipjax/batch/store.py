@@ -23,7 +23,8 @@ import xarray as xr
 
 from lipjax.batch.plan import FORMAT_VERSION, Job, Plan, Snapshot, stem
 from lipjax.errors import LipjaxError, warn
-from lipjax.formats import cells, files
+from lipjax.formats import files
+from lipjax.formats.tabular import cells
 
 
 class Store:

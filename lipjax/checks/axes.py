@@ -18,14 +18,14 @@ _JOINT: list[Axes] = [
 ]
 
 
-class Order(NamedTuple):
+class AxisOrder(NamedTuple):
     """The axes that the user named. Either part is empty if they did not."""
 
     transitions: Axes
     rewards: Axes
 
     @classmethod
-    def parse(cls, text: str | None) -> "Order":
+    def parse(cls, text: str | None) -> "AxisOrder":
         """From "action,state,next", or with the rewards' axes "action,state,next:state,action"."""
         if text is None:
             return cls((), ())

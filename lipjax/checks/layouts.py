@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipjax.checks import axes as shapes
-from lipjax.checks.axes import ALL, Axes, Order, shown, without
+from lipjax.checks.axes import ALL, Axes, AxisOrder, shown, without
 from lipjax.checks.labelled import Labelled, action_order, positions, reference
 from lipjax.checks.laws import ACTIONS, MOST_ALLOWANCE
 from lipjax.errors import LipjaxError, listing
@@ -45,7 +45,7 @@ def arrange(
     Labelled data is aligned to `labels`, or else to the first labels that it shows. Python's
     signatures state an order of axes, whereas a file has none unless it is named.
     """
-    named = Order.parse(order)
+    named = AxisOrder.parse(order)
     if not in_file and _as_in_signature(transitions, rewards, named):
         p, r = transitions[0].values, rewards[0].values
         return Arranged(p.reshape(-1, *p.shape[-3:]), r.reshape(-1, *r.shape[-2:]), labels, [])
@@ -65,7 +65,7 @@ def arrange(
 
 
 def _as_in_signature(
-    transitions: Sequence[Labelled], rewards: Sequence[Labelled], named: Order
+    transitions: Sequence[Labelled], rewards: Sequence[Labelled], named: AxisOrder
 ) -> bool:
     """Whether these are bare arrays in the order that `Arm` and `Arm.batch` state."""
     if len(transitions) > 1 or len(rewards) > 1 or named.rewards:
@@ -82,7 +82,7 @@ def _as_in_signature(
 
 @dataclass
 class _Reader:
-    named: Order
+    named: AxisOrder
     labels: Labels
     in_file: bool
     model: Axes = ()  # the transitions' axes, once they are chosen
@@ -195,9 +195,9 @@ class _Reader:
 
     def _asking_for(self, reading: _Reading) -> str:
         """What to type for a reading of the transitions or, once those are read, the rewards."""
-        order = Order(reading.axes, self.named.rewards)
+        order = AxisOrder(reading.axes, self.named.rewards)
         if self.model:
-            order = Order(self.model, reading.axes)
+            order = AxisOrder(self.model, reading.axes)
         return f"--order {order}" if self.in_file else f'order="{order}"'
 
 

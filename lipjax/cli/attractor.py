@@ -41,7 +41,7 @@ def command(
     """Decide whether the mean-field map converges to one point from every start."""
     from lipjax import check_attractor, relax
     from lipjax.bandit import require_long_run
-    from lipjax.meanfield.verdict import SCAN, field_of
+    from lipjax.meanfield.attractors.verdict import SCAN, field_of
     from lipjax.policies import get
 
     def load(share: float | None) -> "Bandit":
@@ -49,7 +49,7 @@ def command(
         return require_long_run(bandit, "the attractor")
 
     if scan or budgets:
-        from lipjax.sweeps.verdicts import plan_verdicts
+        from lipjax.sweeps.jobs.attractor import plan_verdicts
 
         if budget is not None:
             raise LipjaxError("give one --budget or a scan over budgets, not both")
@@ -123,7 +123,7 @@ def _show_scan(json: bool, found: "dict[str, xr.Dataset]") -> None:
 
 def _store(report: "AttractorReport", seed: int, out: Path) -> None:
     from lipjax.batch.store import Store
-    from lipjax.sweeps.verdicts import cases, plan_verdicts
+    from lipjax.sweeps.jobs.attractor import cases, plan_verdicts
 
     plan = plan_verdicts([report.bandit], [report.policy], seed)
     store, cell = Store(out), cases([report])

@@ -70,7 +70,8 @@ def write_csv(
     folder: Path, kind: str, model: str, header: list[str], rows: Iterable[Sequence[object]]
 ) -> None:
     """The name ends in a hash of the contents, so a different table never replaces it."""
-    from lipjax.formats import cells, files
+    from lipjax.formats import files
+    from lipjax.formats.tabular import cells
 
     data = cells.to_csv(header, rows)
     path = folder / f"{kind}-{files.safe_name(model)}-{hashlib.sha256(data).hexdigest()[:8]}.csv"

@@ -6,7 +6,7 @@ def command(json: flags.Json = False) -> None:
     import jax
 
     from lipjax import machine
-    from lipjax.engines import devices
+    from lipjax.engines.runtime import devices
 
     names = [f"{device} ({device.device_kind})" for device in jax.local_devices()]
     batches = devices.concurrent_batches()

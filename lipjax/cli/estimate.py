@@ -12,7 +12,7 @@ from lipjax.errors import LipjaxError, warn
 if TYPE_CHECKING:
     from lipjax.cohorts.estimation import Estimated
     from lipjax.solve import Relaxation
-    from lipjax.solve.whittle import Whittle
+    from lipjax.solve.indices.whittle import Whittle
 
 _HEADER = ["type", "state", "lagrangian", "lagrangian_se", "whittle", "passive_seen", "active_seen"]
 
@@ -43,7 +43,7 @@ def command(
     """Estimate a model from a log, and give its indices with standard errors."""
     from lipjax import formats, relax
     from lipjax.cohorts.estimation import estimate
-    from lipjax.solve.whittle import whittle_by_type
+    from lipjax.solve.indices.whittle import whittle_by_type
 
     if budget is None:
         raise LipjaxError("a log gives no budget. Set the share of active arms, as in --budget 0.3")

@@ -65,7 +65,7 @@ def bandit(
 
     own = {}
     if parameters:
-        from lipjax.formats.parameters import parse
+        from lipjax.formats.models.parameters import parse
 
         own = parse(parameters)
     settings = {"at_most": at_most, "horizon": horizon, "discount": discount}

@@ -21,8 +21,8 @@ def command(
     """Solve the relaxation: the bound, the subsidy, and the Lagrangian and Whittle indices."""
     from lipjax import relax
     from lipjax.errors import warn
+    from lipjax.solve.indices.whittle import Whittle, whittle_by_type
     from lipjax.solve.relaxation import Staged
-    from lipjax.solve.whittle import Whittle, whittle_by_type
 
     bandit = flags.bandit(model, budget, at_most, order, encoding, parameters, horizon, discount)
     relaxation = relax(bandit)

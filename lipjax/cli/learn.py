@@ -37,7 +37,7 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Learn the index from transitions and rewards, without the model."""
-    from lipjax.sweeps.training import plan_learning
+    from lipjax.sweeps.jobs.learn.job import plan_learning
 
     bandit = flags.bandit(model, budget, None, order, encoding, parameters, horizon, discount)
     given = {"tables": tables, "epsilon": epsilon, "estimate_p": estimate_p}

@@ -3,7 +3,7 @@ from lipjax.cli import flags, output
 
 def command(json: flags.Json = False) -> None:
     """List the built-in models, and the parameters that --set can change."""
-    from lipjax.formats import parameters
+    from lipjax.formats.models import parameters
     from lipjax.models import BUILT_IN
 
     rows = []

@@ -20,7 +20,7 @@ def command(
 ) -> None:
     """Run a study's grids of sweeps, learning runs and surveys. The same command resumes."""
     from lipjax.machine import in_units
-    from lipjax.sweeps import study as studies
+    from lipjax.sweeps.jobs import study as studies
     from lipjax.sweeps.records import criterion_of
 
     if dry_run:

@@ -41,7 +41,7 @@ def command(
 ) -> None:
     """List the arms of a cohort to activate now."""
     from lipjax import schedule
-    from lipjax.formats.parameters import parse
+    from lipjax.formats.models.parameters import parse
 
     options = {"budget": budget, "at_most": at_most, "order": order, "encoding": encoding}
     options |= {"horizon": horizon, "discount": discount}

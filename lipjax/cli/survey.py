@@ -61,9 +61,9 @@ def command(
         for share in shares
     ]
 
-    from lipjax.sweeps.options import Options
-    from lipjax.sweeps.surveying import plan_survey
-    from lipjax.sweeps.verdicts import RandomArms
+    from lipjax.sweeps.gap.options import Options
+    from lipjax.sweeps.jobs.attractor import RandomArms
+    from lipjax.sweeps.jobs.survey import plan_survey
 
     families = [
         RandomArms.of(

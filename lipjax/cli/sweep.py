@@ -84,8 +84,8 @@ def command(
     sizes, policies = flags.items(n, "--n", flags.count), flags.items(policy, "--policy", str)
     bandit = flags.bandit(model, budget, at_most, order, encoding, parameters, horizon, discount)
 
-    from lipjax.sweeps.options import Options
-    from lipjax.sweeps.sweeping import plan_sweep
+    from lipjax.sweeps.gap.options import Options
+    from lipjax.sweeps.jobs.sweep import plan_sweep
 
     options = Options(engine, steps, burn_in, seeds, seed, rtol, max_steps, start)
     plan = plan_sweep(bandit, policies, sizes, options, mean_field)
@@ -94,7 +94,7 @@ def command(
 
 def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr.Dataset]") -> None:
     from lipjax.batch.plan import notes
-    from lipjax.sweeps import results, wording
+    from lipjax.sweeps import results, summaries
 
     (result,) = found.values()
     by_policy = [name for name, values in result.items() if values.dims == ("policy",)]
@@ -117,9 +117,9 @@ def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr
     output.table(header, lines)
     if not bandit.criterion.long_run:
         output.say()
-        output.say(f"{wording.degeneracy(result)}.")
+        output.say(f"{summaries.degeneracy(result)}.")
     for name in frame.policy.unique():
-        if sentences := wording.summary(result.sel(policy=name)):
+        if sentences := summaries.summary(result.sel(policy=name)):
             output.say()
             for sentence in sentences:
                 output.say(f"{name}: {sentence}.")

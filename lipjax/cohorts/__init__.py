@@ -6,7 +6,7 @@ from lipjax import lazy
 
 if TYPE_CHECKING:
     from lipjax.cohorts.estimation import estimate
-    from lipjax.cohorts.today import schedule
+    from lipjax.cohorts.scheduling import schedule
 
 __all__ = ["estimate", "schedule"]
-__getattr__ = lazy.loader(__name__, {"estimate": "estimation", "schedule": "today"})
+__getattr__ = lazy.loader(__name__, {"estimate": "estimation", "schedule": "scheduling"})

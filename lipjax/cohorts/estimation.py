@@ -17,9 +17,9 @@ import numpy as np
 from lipjax import rows
 from lipjax.bandit import Arm, Bandit
 from lipjax.checks import ACTIONS
-from lipjax.cohorts import personal, pooled
+from lipjax.cohorts import empirical_bayes, pooled
 from lipjax.errors import LipjaxError, LipjaxWarning, listing, warn, within
-from lipjax.formats import logs, times
+from lipjax.formats.logs import observations, times
 from lipjax.solve import relax
 
 _MOST_DRAWS, _FEWEST_DRAWS = 100, 20
@@ -49,18 +49,20 @@ class Estimated(Bandit):
 class _Blank(NamedTuple):
     """A bandit but for its numbers."""
 
-    layout: pooled.Layout
+    layout: pooled.EntryLayout
     names: np.ndarray  # [arm]
     groups: dict[tuple[str, ...], list[int]]  # the arms that have each list of states
 
     @classmethod
-    def of(cls, layout: pooled.Layout, names: list[str], states: list[tuple[str, ...]]) -> "_Blank":
+    def of(
+        cls, layout: pooled.EntryLayout, names: list[str], states: list[tuple[str, ...]]
+    ) -> "_Blank":
         groups: dict[tuple[str, ...], list[int]] = {}
         for k, labels in enumerate(states):
             groups.setdefault(labels, []).append(k)
         return cls(layout, np.array(names, object), groups)
 
-    def arms(self, model: pooled.Model) -> list[Arm]:
+    def arms(self, model: pooled.ArmParameters) -> list[Arm]:
         arms = np.empty(len(self.names), object)
         for states, members in self.groups.items():
             shape = len(members), len(states), rows.N_ACTIONS
@@ -78,12 +80,12 @@ class _Blank(NamedTuple):
 
 
 def estimate(
-    log: logs.Source,
+    log: observations.Source,
     budget: float,
     *,
     per_arm: bool = False,
     smoothing: float = 1.0,
-    rewards: logs.Rewards | None = None,
+    rewards: observations.Rewards | None = None,
     period: times.Period = None,
     at_most: bool = False,
     encoding: str | None = None,
@@ -101,16 +103,16 @@ def estimate(
     if not (isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < math.inf):
         raise LipjaxError(f"the smoothing must be a number from 0 up, not {smoothing!r}")
     Bandit(Arm([[[1], [1]]], [[0, 0]]), budget, at_most=at_most)  # a long log takes a while to read
-    place = logs.place_of(log)
+    place = observations.place_of(log)
     with within(place):
-        seen = logs.read(log, encoding, rewards, period)
+        seen = observations.read(log, encoding, rewards, period)
         if per_arm and seen.arm is None:
             raise LipjaxError("an arm for each id needs a column 'id'")
-        layout = pooled.Layout.of(np.array([len(labels) for labels in seen.states]))
+        layout = pooled.EntryLayout.of(np.array([len(labels) for labels in seen.states]))
         counts, earned = pooled.count(seen, layout), pooled.rewards_of(seen, layout)
         _note_unseen(place, seen, layout, counts, smoothing)
         if per_arm:
-            fit = personal.fit(seen, layout, counts, earned, smoothing)
+            fit = empirical_bayes.fit(seen, layout, counts, earned, smoothing)
             blank = _Blank.of(fit.layout, seen.ids, [seen.states[k] for k in seen.type_of_id])
             shares = None
         else:
@@ -125,11 +127,11 @@ def estimate(
     floor = _ROUNDING * max(np.abs(index).max(), np.abs(found.rewards).max())
     errors = _errors(draws - index)
     _note_order(place, found, index, draws, floor, per_arm)
-    observations = found.by_type(fit.visits.reshape(-1, rows.N_ACTIONS).round().astype(np.int64))
+    visits = found.by_type(fit.visits.reshape(-1, rows.N_ACTIONS).round().astype(np.int64))
     vars(found).update(
         lagrangian_se=found.by_type(np.where(errors < floor, 0, errors)),
-        observations=observations,
-        unseen=tuple(map(_unseen, (arm.states for arm in found.arms), observations)),
+        observations=visits,
+        unseen=tuple(map(_unseen, (arm.states for arm in found.arms), visits)),
         summary=summary,
     )
     return found
@@ -140,7 +142,11 @@ def _unseen(states: tuple[str, ...], visits: np.ndarray) -> list[tuple[str, int]
 
 
 def _note_unseen(
-    place: str, log: logs.Log, layout: pooled.Layout, counts: np.ndarray, smoothing: float
+    place: str,
+    log: observations.Log,
+    layout: pooled.EntryLayout,
+    counts: np.ndarray,
+    smoothing: float,
 ) -> None:
     empty = np.flatnonzero(layout.by_row(counts) == 0)
     if not len(empty):
@@ -159,14 +165,14 @@ def _note_unseen(
     warn(f"{place}: {problem}. Each unseen pair is taken to lead to every state alike")
 
 
-def _shares(log: logs.Log, layout: pooled.Layout) -> np.ndarray:
+def _shares(log: observations.Log, layout: pooled.EntryLayout) -> np.ndarray:
     """By the types' numbers of ids, or without ids, of rows."""
     if log.ids:
         return np.bincount(log.type_of_id, minlength=len(log.types))
     return np.add.reduceat(np.bincount(log.state, log.weight, layout.sizes.sum()), layout.offsets)
 
 
-def _summary(log: logs.Log, counts: np.ndarray) -> str:
+def _summary(log: observations.Log, counts: np.ndarray) -> str:
     summary = f"{counts.sum():,.0f} transitions"
     if log.ids:
         summary += f" of {len(log.ids):,} ids"
@@ -184,7 +190,7 @@ def _index(bandit: Bandit, smoothing: float) -> np.ndarray:
         raise LipjaxError(f"{error}. More smoothing links all the states") from None
 
 
-def _draws(bandit: Bandit, blank: _Blank, fit: pooled.Fit) -> np.ndarray:
+def _draws(bandit: Bandit, blank: _Blank, fit: pooled.FittedArms) -> np.ndarray:
     """[draw, flat state]: the index of models that the log makes plausible."""
     seconds = (2e-5 + 1e-8 * fit.layout.sizes.astype(float) ** 3).sum()
     count = int(np.clip(_EFFORT / seconds, _FEWEST_DRAWS, _MOST_DRAWS))

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lipjax import rows
-from lipjax.formats.logs import Log
+from lipjax.formats.logs.observations import Log
 
 # A draw keeps this share of the estimate, so that it has the same links between states, and none so
 # weak that the solver would refuse it.
 _KEPT = 1e-6
 
 
-class Layout(NamedTuple):
+class EntryLayout(NamedTuple):
     """All arms' matrices end to end. An *entry* is a row and a next state."""
 
     sizes: np.ndarray  # [arm]: states
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     row_of: np.ndarray  # [entry]
 
     @classmethod
-    def of(cls, sizes: np.ndarray) -> "Layout":
+    def of(cls, sizes: np.ndarray) -> "EntryLayout":
         arm_of = np.arange(len(sizes)).repeat(rows.N_ACTIONS * sizes)
         widths = sizes[arm_of]
         row_of = np.arange(len(widths)).repeat(widths)
@@ -49,16 +49,18 @@ class Layout(NamedTuple):
         return self.normalised(self.normalised(rng.gamma(weights)) + _KEPT * p)
 
 
-class Model(NamedTuple):
+class ArmParameters(NamedTuple):
     p: np.ndarray  # [entry]
     r: np.ndarray  # [row]
 
 
-class Fit(NamedTuple):
-    layout: Layout
-    model: Model
+class FittedArms(NamedTuple):
+    layout: EntryLayout
+    model: ArmParameters
     visits: np.ndarray  # [row]: transitions seen
-    draw: Callable[[np.random.Generator], Model]  # another model that the log makes plausible
+    draw: Callable[
+        [np.random.Generator], ArmParameters
+    ]  # another model that the log makes plausible
 
 
 class Rewards(NamedTuple):
@@ -73,14 +75,14 @@ def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: np.ndarray | float = 0
     return np.where(bottom > 0, top / np.where(bottom > 0, bottom, 1), otherwise)
 
 
-def count(log: Log, layout: Layout) -> np.ndarray:
+def count(log: Log, layout: EntryLayout) -> np.ndarray:
     """[entry]: transitions."""
     moved = log.moved >= 0
     entry = layout.entry(rows.of(log.state, log.action)[moved], log.moved[moved])
     return np.bincount(entry, log.weight[moved], len(layout.row_of))
 
 
-def rewards_of(log: Log, layout: Layout) -> Rewards:
+def rewards_of(log: Log, layout: EntryLayout) -> Rewards:
     """A row with no reward takes that of the other action, or else its type's mean."""
     n_rows, n_entries = len(layout.arm_of), len(layout.row_of)
     if log.by_state is not None:
@@ -120,18 +122,18 @@ def rewards_of(log: Log, layout: Layout) -> Rewards:
     return Rewards(filled, effect, np.sqrt(ratio(variance, seen, unknown)))
 
 
-def prior(layout: Layout, smoothing: float) -> np.ndarray:
+def prior(layout: EntryLayout, smoothing: float) -> np.ndarray:
     """[entry]: imagined observations."""
     return smoothing / layout.sizes[layout.arm_of][layout.row_of]
 
 
-def fit(layout: Layout, counts: np.ndarray, rewards: Rewards, smoothing: float) -> Fit:
+def fit(layout: EntryLayout, counts: np.ndarray, rewards: Rewards, smoothing: float) -> FittedArms:
     weights = counts + prior(layout, smoothing)
     p = layout.normalised(weights)
 
-    def draw(rng: np.random.Generator) -> Model:
+    def draw(rng: np.random.Generator) -> ArmParameters:
         other = layout.dirichlet(rng, weights, p)
         shift = layout.by_row((other - p) * rewards.effect)
-        return Model(other, rng.normal(rewards.mean + shift, rewards.error))
+        return ArmParameters(other, rng.normal(rewards.mean + shift, rewards.error))
 
-    return Fit(layout, Model(p, rewards.mean), layout.by_row(counts), draw)
+    return FittedArms(layout, ArmParameters(p, rewards.mean), layout.by_row(counts), draw)

@@ -12,14 +12,21 @@ from jax import Array
 
 from lipjax import rows
 from lipjax.bandit import Bandit
-from lipjax.engines.devices import Footprint
 from lipjax.policies import Policy, Problem
 
 Model = Any  # an engine's pytree of arrays, which holds the policy's own
 State = Any  # likewise, with the policy's memory
 
 
-class Layout(NamedTuple):
+class Footprint(NamedTuple):
+    """The memory of a run, in bytes."""
+
+    working: int  # of one replicate while it steps
+    kept: int  # on the host between steps, for all replicates, copies included
+    way_out: str = "Use fewer seeds or a smaller N"
+
+
+class StepLayout(NamedTuple):
     """How the driver steps an engine. It holds no data, so cells can share a compilation.
 
     prepare(policy, problem) -> model                         on the host
@@ -44,8 +51,8 @@ class Simulator(NamedTuple):
     check: Callable[[Policy, Problem], None]  # raises past its limits, whatever the machine
     step_cost: Callable[[Policy, Problem], float]  # of one replicate; infinite if it cannot run
     footprint: Callable[[Policy, Problem, int], Footprint]  # with so many seeds
-    layout: Callable[[Policy, Problem], Layout]
-    following: Layout | None = None  # for runs that record single arms
+    layout: Callable[[Policy, Problem], StepLayout]
+    following: StepLayout | None = None  # for runs that record single arms
 
 
 class Averages(NamedTuple):

@@ -2,15 +2,17 @@
 
 import math
 
-from lipjax.engines import arms, counts, exact, losses
+from lipjax.engines import losses
+from lipjax.engines.exact import long_run
 from lipjax.engines.interface import Engine, Sampler, Simulator, Solver
+from lipjax.engines.kernels import arms, counts
 from lipjax.policies import Policy, Problem
 
 TILTED = Sampler("tilted")
 _ALL: tuple[Engine, ...] = (
     arms.engine,
     counts.engine,
-    exact.engine,
+    long_run.engine,
     TILTED,
 )
 ENGINES = {engine.name: engine for engine in _ALL}

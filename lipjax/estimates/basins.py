@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lipjax import rows
-from lipjax.engines import counts, starts
-from lipjax.engines.driver import Run
+from lipjax.engines import initial_states
+from lipjax.engines.kernels import counts
+from lipjax.engines.runtime.driver import SimulationRun
 from lipjax.estimates import intervals
-from lipjax.meanfield import certificate, cycles, kernel, orbits, settling, stability
-from lipjax.meanfield.field import Field
-from lipjax.meanfield.verdict import UNSTABLE, field_of
+from lipjax.meanfield.attractors import contraction, cycles, orbits
+from lipjax.meanfield.attractors.verdict import UNSTABLE, field_of
+from lipjax.meanfield.dynamics import convergence, kernel, stability
+from lipjax.meanfield.dynamics.field import Field
 from lipjax.policies import Policy, Problem
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve import Relaxation
@@ -92,13 +94,13 @@ def find(policy: Policy, relaxation: Relaxation, most: int = MOST) -> Basins | N
     attractors, slowest, _ = _searched(field, relaxation)
     if len(attractors) < 2:
         return None
-    gaps = np.array([settling.gap_along(field, relaxation, orbit) for orbit in attractors])
+    gaps = np.array([convergence.gap_along(field, relaxation, orbit) for orbit in attractors])
     scale = max(abs(relaxation.subsidy), gaps.max())
     gaps[gaps < cycles.SAME * scale] = 0  # the points are known no better
     ranks = np.linspace(0, len(gaps) - 1, min(most, len(gaps))).round().astype(int)
     kept = np.argsort(gaps, kind="stable")[ranks]
     points = [field.expand(np.maximum(attractors[j][0], 0)) for j in kept]
-    laws = [starts.within_types(relaxation.bandit, point) for point in points]
+    laws = [initial_states.within_types(relaxation.bandit, point) for point in points]
     centres = [field.expand(attractors[j].mean(axis=0)) for j in kept]
     return Basins(np.array(laws), np.array(centres), gaps[kept], slowest)
 
@@ -112,7 +114,7 @@ def _searched(field: Field, relaxation: Relaxation) -> _Found:
 def _search(field: Field, optimum: bytes) -> _Found:
     fixed = stability.fixed_point(field, np.frombuffer(optimum))
     radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
-    if fixed is not None and radius < 1 and certificate.prove(field, fixed):
+    if fixed is not None and radius < 1 and contraction.prove(field, fixed):
         return _Found([fixed[None]], 0.0, converged=True)
     if field.size > stability.DENSE:  # no second attractor could be confirmed
         return _Found([], 0.0, converged=bool(radius < 1))
@@ -127,7 +129,7 @@ def _search(field: Field, optimum: bytes) -> _Found:
         end, steps = survey.ends[astray[0]], survey.arrivals[astray[0]]
         period = cycles.recurrence(field, end)
         if (period or 0) > 1 or steps > _TRANSIENT * max(slowest, field.size):
-            found.append(settling.stretch_from(field, end, period))
+            found.append(convergence.stretch_from(field, end, period))
     return _Found(found, slowest, fixed is not None and bool((survey.fates == 0).all()))
 
 
@@ -145,7 +147,7 @@ def deepest(policy: Policy, relaxation: Relaxation, basins: Basins) -> int | Non
         if _TRIAL_SEEDS * _TRIAL_STEPS * counts.engine.step_cost(policy, problem) > _TRIAL_WORK:
             return None
         streams = replicate_streams(0, f"basins/{n_arms}", _TRIAL_SEEDS)
-        run = Run(policy, problem, counts.engine, streams, basins.laws[origins])
+        run = SimulationRun(policy, problem, counts.engine, streams, basins.laws[origins])
         run.advance(_TRIAL_STEPS)
         held = basins.holding(run.advance(_TRIAL_STEPS // 8).visits)
         if winner is not None and not np.isin(held[origins == winner], [winner, -1]).all():

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from lipjax.engines import episodes
-from lipjax.engines.episodes import Played
-from lipjax.estimates import doubts
-from lipjax.estimates.intervals import ENOUGH_BURSTS, Estimate
+from lipjax.engines.runtime import episodes
+from lipjax.engines.runtime.episodes import Played
+from lipjax.estimates import diagnostics
+from lipjax.estimates.intervals import ENOUGH_BURSTS, GapEstimate
 from lipjax.policies import Problem
+from lipjax.solve.horizon.optimal_plan import FELT
 from lipjax.solve.relaxation import staged
-from lipjax.solve.staged import FELT
 
 _STEADY = 0.75  # of the episodes hold a loss, where losses are not rare
 _FALSE_ALARM = 1e-4  # of the comparison with bound − reward
 _REWARD, _GAP, _BOTH, _STEPS = 0, 1, 2, slice(3, None)  # the quantities of an episode
 
 
-class Sums(NamedTuple):
+class EpisodeSums(NamedTuple):
     """Quantities are per arm, and are summed as they differ from the first episode's."""
 
     n_episodes: np.ndarray
@@ -30,7 +30,9 @@ class Sums(NamedTuple):
     capped: np.ndarray  # [cap]: shares of all arms
 
     @classmethod
-    def of(cls, problem: Problem, played: Played, earlier: "Sums | None" = None) -> "Sums":
+    def of(
+        cls, problem: Problem, played: Played, earlier: "EpisodeSums | None" = None
+    ) -> "EpisodeSums":
         weights = staged(problem.relaxation).weights
         gap = played.loss @ weights
         values = np.column_stack([played.reward, gap, played.reward + gap, played.loss])
@@ -68,7 +70,7 @@ class Sums(NamedTuple):
         return np.maximum(self.means[_STEPS], 0), self.errors[_STEPS]
 
 
-def estimate(problem: Problem, sums: Sums, certain: bool) -> Estimate:
+def estimate(problem: Problem, sums: EpisodeSums, certain: bool) -> GapEstimate:
     """As in `intervals.estimate`, with an episode that holds a loss in the place of a burst.
 
     `certain` says that all episodes are the same.
@@ -77,16 +79,16 @@ def estimate(problem: Problem, sums: Sums, certain: bool) -> Estimate:
     reward, reward_se, gap, gap_se = means[_REWARD], errors[_REWARD], means[_GAP], errors[_GAP]
     swing = _loss_of_a_swing(problem)
     if certain or swing == 0:
-        return Estimate(reward, 0.0 if certain else reward_se, gap, 0.0, gap)
+        return GapEstimate(reward, 0.0 if certain else reward_se, gap, 0.0, gap)
     steady = lossy >= _STEADY * count
     if steady or lossy >= ENOUGH_BURSTS:
         if not steady:
             gap_se *= gap_se / gap + math.hypot(1, gap_se / gap)
         upper = gap + special.stdtrit(count - 1, 0.95) * gap_se
-        return Estimate(reward, reward_se, gap, gap_se, upper)
+        return GapEstimate(reward, reward_se, gap, gap_se, upper)
     size = max(2 * gap * count / max(lossy, 1), swing)
     unseen = special.gammaincinv(lossy + 1, 0.95) - lossy
-    return Estimate(reward, reward_se, np.nan, np.nan, max(gap, 0) + unseen * size / count)
+    return GapEstimate(reward, reward_se, np.nan, np.nan, max(gap, 0) + unseen * size / count)
 
 
 def _loss_of_a_swing(problem: Problem) -> float:
@@ -102,10 +104,12 @@ def _loss_of_a_swing(problem: Problem) -> float:
     return (usual or any_state) / math.sqrt(problem.n_arms)
 
 
-def inconsistent(problem: Problem, sums: Sums) -> doubts.Doubt | None:
+def inconsistent(problem: Problem, sums: EpisodeSums) -> diagnostics.Diagnostic | None:
     """Whether the reward and the loss miss the bound, which is the mean of their sum."""
     means, error = sums.means, sums.errors[_BOTH]
     chance = special.stdtrit(int(sums.n_episodes) - 1, 1 - _FALSE_ALARM / 2) * error
     if not abs(means[_BOTH] - problem.relaxation.bound) > chance:
         return None
-    return doubts.inconsistent_exactly(problem, Estimate(means[_REWARD], 0, means[_GAP], 0, 0))
+    return diagnostics.inconsistent_exactly(
+        problem, GapEstimate(means[_REWARD], 0, means[_GAP], 0, 0)
+    )

@@ -20,7 +20,7 @@ _NEAR_PLATEAU = 0.3  # of the last gap: how far from it a plateau may lie
 _PLATEAU_RANGE = 1e3  # of the last gap: gaps further apart show no plateau
 
 
-class Fit(NamedTuple):
+class LawFit(NamedTuple):
     law: str  # "exponential", "power", "plateau" or "undetermined"
     rate: float  # c in exp(−cN), b in N^−b, or the plateau's height. NaN if the data leave it open
 
@@ -36,7 +36,7 @@ class Fit(NamedTuple):
         }.get(self.law, "follows no law that these data can single out")
 
 
-_UNDETERMINED = Fit("undetermined", np.nan)
+_UNDETERMINED = LawFit("undetermined", np.nan)
 
 
 class _Series(NamedTuple):
@@ -71,7 +71,7 @@ class _Line(NamedTuple):
     slope_error: float
 
 
-def fit(n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray, gap_upper: np.ndarray) -> Fit:
+def fit(n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray, gap_upper: np.ndarray) -> LawFit:
     """The law of the largest Ns. A plateau may set in late, so three points can show that one."""
     used, series = _usable(n_arms, gap, gap_se), (n_arms, gap, gap_se, gap_upper)
     best, late = _best(used[-POINTS:], *series), _best(used[-3:], *series)
@@ -95,7 +95,7 @@ def _usable(n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray) -> np.ndarr
 
 def _best(
     used: np.ndarray, n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray, gap_upper: np.ndarray
-) -> Fit:
+) -> LawFit:
     """Weighted least squares on log gap. A law wins if it fits, and clearly beats the others."""
     if len(used) < 3 or n_arms[used[-1]] < _SPAN * n_arms[used[0]]:
         return _UNDETERMINED
@@ -116,9 +116,9 @@ def _best(
     if any(other.misfit < best.misfit + DECISIVE for other in others):
         return _UNDETERMINED
     if best.law != "exponential":
-        return Fit(best.law, best.rate)
+        return LawFit(best.law, best.rate)
     is_fixed = best.rate <= _RATE_RANGE * _least_rate(series)
-    return Fit(best.law, float(best.rate / top) if is_fixed else np.nan)
+    return LawFit(best.law, float(best.rate / top) if is_fixed else np.nan)
 
 
 def _line(along: np.ndarray, values: np.ndarray, errors: np.ndarray) -> _Line:

@@ -15,7 +15,7 @@ FALSE_ALARM = 5e-4  # of each test for a warning
 _ROUNDING = 1e-13  # of the largest mean: a smaller difference is none
 
 
-class Estimate(NamedTuple):
+class GapEstimate(NamedTuple):
     reward: float
     reward_se: float
     gap: float  # NaN if below resolution
@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
 class Measurement(NamedTuple):
     """What any engine found for one policy at one N."""
 
-    estimate: Estimate
+    estimate: GapEstimate
     law: np.ndarray  # [flat state]: the long-run share of arms
     notes: list[str]  # warnings
     steps: int = 0
@@ -38,7 +38,9 @@ class Measurement(NamedTuple):
     log10_gap_se: float = math.nan
 
 
-def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, window: int) -> Estimate:
+def estimate(
+    problem: Problem, means: np.ndarray, bursts: int, steps: int, window: int
+) -> GapEstimate:
     """From each replicate's mean reward and loss, [replicate, 2], over `steps` steps.
 
     Losses come in bursts that last up to `window` steps. With few bursts the sample variance says
@@ -54,11 +56,11 @@ def estimate(problem: Problem, means: np.ndarray, bursts: int, steps: int, windo
         if not steady and gap > 0:
             gap_se *= _allowance_for_bursts(gap_se / gap)
         upper = gap + special.stdtrit(seeds - 1, 0.95) * gap_se
-        return Estimate(reward, reward_se, gap, gap_se, upper)
+        return GapEstimate(reward, reward_se, gap, gap_se, upper)
     seen = gap * seeds * steps
     size = max(2 * seen / max(bursts, 1), window * _loss_of_a_swing(problem))
     unseen = special.gammaincinv(bursts + 1, 0.95) - bursts
-    return Estimate(
+    return GapEstimate(
         reward, reward_se, np.nan, np.nan, min(gap + unseen * size / seeds / steps, worst)
     )
 

@@ -1,5 +1,5 @@
 """Users' files in and out."""
 
-from lipjax.formats.models import load, save
+from lipjax.formats.models.load_save import load, save
 
 __all__ = ["load", "save"]

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from lipjax.errors import LipjaxError, warn
-from lipjax.formats import limits
+from lipjax.formats import size_limits
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -31,12 +31,12 @@ class WriteError(LipjaxError):
 
 def read_bytes(path: Path) -> bytes:
     try:
-        limits.check("bytes", path.stat().st_size, limits.MAX_FILE_BYTES)
+        size_limits.check("bytes", path.stat().st_size, size_limits.MAX_FILE_BYTES)
         with path.open("rb") as file:
-            data = file.read() if path.is_file() else file.read(limits.MAX_FILE_BYTES + 1)
+            data = file.read() if path.is_file() else file.read(size_limits.MAX_FILE_BYTES + 1)
     except OSError as error:
         raise LipjaxError(f"cannot be read: {error.strerror}") from None
-    limits.check("bytes", len(data), limits.MAX_FILE_BYTES)
+    size_limits.check("bytes", len(data), size_limits.MAX_FILE_BYTES)
     if not data:
         raise LipjaxError("the file is empty")
     return data

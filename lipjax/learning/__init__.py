@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from lipjax import lazy
 
 if TYPE_CHECKING:
-    from lipjax.learning.agent import Agent
-    from lipjax.learning.environment import Environment as Environment
     from lipjax.learning.networks import network_index
+    from lipjax.learning.online.agent import Agent
+    from lipjax.learning.online.environment import Environment as Environment
     from lipjax.learning.settings import PowerDecay, Settings
 
 # `Environment` is left out, so that `import *` works without Gymnasium.
@@ -15,8 +15,8 @@ __all__ = ["Agent", "PowerDecay", "Settings", "network_index"]
 __getattr__ = lazy.loader(
     __name__,
     {
-        "Agent": "agent",
-        "Environment": "environment",
+        "Agent": "online.agent",
+        "Environment": "online.environment",
         "PowerDecay": "settings",
         "Settings": "settings",
         "network_index": "networks",

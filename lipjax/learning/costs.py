@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipjax.engines import devices
+from lipjax.engines.interface import Footprint
+from lipjax.engines.runtime import devices
 from lipjax.learning.settings import Settings
 from lipjax.sampling.fusion import on_cpu
 
@@ -22,8 +23,8 @@ class Cost(NamedTuple):
     def placed(self) -> AbstractContextManager[object]:
         return devices.placed(self.seeds * self.step)
 
-    def footprint(self) -> devices.Footprint:
-        return devices.Footprint(working=4 * self.held, kept=3 * self.seeds * self.held)
+    def footprint(self) -> Footprint:
+        return Footprint(working=4 * self.held, kept=3 * self.seeds * self.held)
 
     def batching(self) -> devices.Batching:
         """Float sums can round differently in batches of different sizes, and learning amplifies

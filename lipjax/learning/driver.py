@@ -9,18 +9,23 @@ import numpy as np
 from jax import Array, lax
 
 from lipjax import rows
-from lipjax.engines import devices, starts
+from lipjax.engines import initial_states
+from lipjax.engines.runtime import devices
 from lipjax.learning import costs
-from lipjax.learning.interface import Estimate, Learner, Outline, Task, Transition
+from lipjax.learning.interface import LearnedIndex, Learner, Outline, Task, Transition
 from lipjax.learning.settings import Settings
 from lipjax.models.builtin import restart_parameters
 from lipjax.policies import Problem
 from lipjax.sampling import moves, philox, select
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import barrier
 
 _INIT = 2**32 - 1  # the position in a seed's stream that starts its learner; step t uses t
 _ACTING, _LEARNING = 1 << 24, 2 << 24  # branches of a step's stream, which itself moves the arms
-_HOMES = {"relaxed": ("tabular", "relaxed"), "hard": ("tabular", "hard")}
+_HOMES = {
+    "relaxed": ("rvi_q_learning", "relaxed"),
+    "hard": ("rvi_q_learning", "hard"),
+    "model": ("model_based", "learner"),
+}
 
 Values = Array | np.ndarray  # JAX's inside a kernel, and NumPy's between calls
 
@@ -28,10 +33,10 @@ Values = Array | np.ndarray  # JAX's inside a kernel, and NumPy's between calls
 def get(algorithm: str) -> Learner:
     """The learner of this name. Each is imported on demand, so only the DQN loads Flax."""
     module, name = _HOMES.get(algorithm, (algorithm, "learner"))
-    return getattr(import_module(f"lipjax.learning.{module}"), name)
+    return getattr(import_module(f"lipjax.learning.algorithms.{module}"), name)
 
 
-class Kernel(NamedTuple):
+class LearnerKernel(NamedTuple):
     """What is compiled. It holds no data, so cells of the same shape share one compilation."""
 
     learner: Learner
@@ -42,7 +47,7 @@ class Kernel(NamedTuple):
 
     def act(self, task: Task, stream: Array, time: Array, memory: object, states: Array) -> Array:
         own = philox.branch(stream, _ACTING)
-        return stored(self.learner.act(self.settings, task, own, time, memory, states))
+        return barrier(self.learner.act(self.settings, task, own, time, memory, states))
 
     def update(
         self, task: Task, stream: Array, time: Array, memory: object, step: Transition
@@ -50,13 +55,13 @@ class Kernel(NamedTuple):
         own = philox.branch(stream, _LEARNING)
         return self.learner.update(self.settings, task, own, time, memory, step)
 
-    def estimate(self, task: Task, memory: object) -> Estimate:
+    def estimate(self, task: Task, memory: object) -> LearnedIndex:
         return self.learner.estimate(self.settings, task, memory)
 
 
 def stream_at(origin: Array, time: Array) -> Array:
     """The random numbers of one seed's step."""
-    return stored(philox.bits(origin, time))
+    return barrier(philox.bits(origin, time))
 
 
 class World(Protocol):
@@ -76,8 +81,8 @@ class Matrices(NamedTuple):
 
     def step(self, stream: Array, states: Array, active: Array) -> Transition:
         visited = rows.of(states, active)
-        rewards = stored(select.lookup(self.rewards, visited))
-        moved = stored(moves.move(self.moves, stream, visited, states))
+        rewards = barrier(select.lookup(self.rewards, visited))
+        moved = barrier(moves.move(self.moves, stream, visited, states))
         return Transition(states, active, rewards, moved)
 
     def check(self, rewards: np.ndarray, time: int) -> None:
@@ -88,7 +93,7 @@ class Loop(NamedTuple):
     """A kernel and a number of steps. With a traced number, a GPU would wait on the host at each
     step. So each number compiles once, and callers keep to one or two."""
 
-    kernel: Kernel
+    kernel: LearnerKernel
     steps: int
 
 
@@ -109,14 +114,14 @@ class Seeds(NamedTuple):
     memory: object  # the learner's own pytree
 
 
-class _Carry(NamedTuple):
+class _TrainingCarry(NamedTuple):
     states: Array
     memory: object
     reward: Array  # the sum over steps of the mean over arms
     n_active: Array  # the sum over steps
 
 
-class Stretch(NamedTuple):
+class TrainingStretch(NamedTuple):
     """What a stretch of steps ends with. Each is [seed, ...]."""
 
     subsidy: Values
@@ -125,32 +130,32 @@ class Stretch(NamedTuple):
     active_share: Values
 
 
-def _start(kernel: Kernel, task: Task, origins: Array) -> object:
+def _start(kernel: LearnerKernel, task: Task, origins: Array) -> object:
     return jax.vmap(lambda origin: kernel.init(task, origin))(origins)
 
 
-def _advance(loop: Loop, shared: Shared, seeds: Seeds) -> tuple[Seeds, Stretch]:
+def _advance(loop: Loop, shared: Shared, seeds: Seeds) -> tuple[Seeds, TrainingStretch]:
     kernel, task = loop.kernel, shared.task
 
-    def one_seed(seed: Seeds) -> tuple[Seeds, Stretch]:
-        def step(turn: Array, carry: _Carry) -> _Carry:
+    def one_seed(seed: Seeds) -> tuple[Seeds, TrainingStretch]:
+        def step(turn: Array, carry: _TrainingCarry) -> _TrainingCarry:
             time = turn + shared.first
             stream = stream_at(jnp.asarray(seed.origins), time)
             active = kernel.act(task, stream, time, carry.memory, carry.states)
             seen = shared.world.step(stream, carry.states, active)
-            return _Carry(
+            return _TrainingCarry(
                 states=seen.moved,
                 memory=kernel.update(task, stream, time, carry.memory, seen),
                 reward=carry.reward + seen.rewards.mean(),
                 n_active=carry.n_active + select.count_of(active),
             )
 
-        start = _Carry(jnp.asarray(seed.states), seed.memory, jnp.float64(0), jnp.int64(0))
+        start = _TrainingCarry(jnp.asarray(seed.states), seed.memory, jnp.float64(0), jnp.int64(0))
         end = lax.fori_loop(0, loop.steps, step, start)
         subsidy, indices = kernel.estimate(task, end.memory)
         steps = shared.last - shared.first
         active_share = end.n_active / steps / len(task.types)
-        stretch = Stretch(subsidy, indices, end.reward / steps, active_share)
+        stretch = TrainingStretch(subsidy, indices, end.reward / steps, active_share)
         return Seeds(seed.origins, end.states, end.memory), stretch
 
     if len(seeds.origins) == 1:  # without a batch axis, gathers and scatters need no second index
@@ -159,12 +164,12 @@ def _advance(loop: Loop, shared: Shared, seeds: Seeds) -> tuple[Seeds, Stretch]:
     return jax.vmap(one_seed)(seeds)
 
 
-class Run:
+class TrainingRun:
     """Independent seeds of one learner, from the given `states` [seed, arm, ...]."""
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: LearnerKernel,
         outline: Outline,
         world: World,
         cost: costs.Cost,
@@ -183,7 +188,7 @@ class Run:
         self.kernel = self.kernel._replace(learner=learner)
         self.seeds = self.seeds._replace(memory=memory)
 
-    def advance(self, steps: int) -> Stretch:
+    def advance(self, steps: int) -> TrainingStretch:
         loop = Loop(self.kernel, steps)
         shared = Shared(self.task, self.world, np.int64(self.time), np.int64(self.time + steps))
         with self.cost.placed():
@@ -203,7 +208,7 @@ class Run:
         self.time, self.seeds = int(time), Seeds(self.seeds.origins, states, memory)
 
 
-class Training(Run):
+class Training(TrainingRun):
     """A run on a bandit, from uniformly random states."""
 
     def __init__(
@@ -212,7 +217,7 @@ class Training(Run):
         bandit, n_arms = problem.bandit, problem.n_arms
         outline = Outline(
             sizes=np.diff(bandit.offsets),
-            types=starts.arm_types(bandit, n_arms),
+            types=initial_states.arm_types(bandit, n_arms),
             n_active=problem.n_active,
             features=tuple(arm.features for arm in bandit.arms),
             restart=restart_parameters(bandit) if algorithm == "restart" else None,
@@ -221,6 +226,8 @@ class Training(Run):
         cost = costs.of(algorithm, settings, outline.sizes, counts, len(streams))
         with jax.enable_x64(), cost.placed():
             world = Matrices(moves.build(bandit.kernel), jnp.asarray(bandit.rewards.ravel()))
-        law = starts.law(problem.relaxation, "uniform")
-        states = starts.draw_states(bandit, n_arms, law, streams)
-        super().__init__(Kernel(get(algorithm), settings), outline, world, cost, streams, states)
+        law = initial_states.law(problem.relaxation, "uniform")
+        states = initial_states.draw_states(bandit, n_arms, law, streams)
+        super().__init__(
+            LearnerKernel(get(algorithm), settings), outline, world, cost, streams, states
+        )

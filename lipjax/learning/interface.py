@@ -10,6 +10,8 @@ from jax import Array
 from lipjax.bandit import Arm, Bandit
 from lipjax.learning.settings import Settings
 
+LARGEST_REWARD = 1e30  # arms are ranked in float32, and an index can be many times a reward
+
 Known = TypeVar("Known")  # what a learner works out once, before its first step
 Memory = TypeVar("Memory")  # what it carries from step to step
 
@@ -66,7 +68,7 @@ class Transition(NamedTuple):
     moved: Array
 
 
-class Estimate(NamedTuple):
+class LearnedIndex(NamedTuple):
     subsidy: Array  # NaN for a learner that has none
     indices: Array  # [flat state]
 
@@ -85,7 +87,7 @@ class Learner(NamedTuple, Generic[Known, Memory]):
     init: Callable[[Settings, Task[Known], Array], Memory]
     act: Callable[[Settings, Task[Known], Array, Array, Memory, Array], Array]
     update: Callable[[Settings, Task[Known], Array, Array, Memory, Transition], Memory]
-    estimate: Callable[[Settings, Task[Known], Memory], Estimate]
+    estimate: Callable[[Settings, Task[Known], Memory], LearnedIndex]
 
     def task(self, settings: Settings, outline: Outline) -> Task[Known]:
         """It needs 64-bit types."""

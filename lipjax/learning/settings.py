@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lipjax.errors import LipjaxError, unknown, whole
-from lipjax.sampling.fusion import stored
+from lipjax.errors import LipjaxError, checked_integer, unknown
+from lipjax.sampling.fusion import barrier
 
 Schedule = Callable[[Array], ArrayLike]
 ALGORITHMS = ("relaxed", "hard", "dqn", "restart", "whittle", "model")
@@ -30,7 +30,7 @@ class PowerDecay:
 
     def __call__(self, count: ArrayLike) -> Array:
         slowing = jnp.log(1 + jnp.asarray(count, jnp.float32) / np.float32(self.delay))
-        return np.float32(self.first) * jnp.exp(stored(np.float32(-self.power) * slowing))
+        return np.float32(self.first) * jnp.exp(barrier(np.float32(-self.power) * slowing))
 
 
 @dataclass(frozen=True)
@@ -163,8 +163,8 @@ def _checked(name: str, value: object) -> object:
         raise LipjaxError(f"{name} must be a number from 0 up, not {value!r}")
     if isinstance(default, tuple):
         widths = np.atleast_1d(np.asarray(value)).tolist()
-        return tuple(whole("a layer's width", width, 1) for width in widths)
-    return whole(name, value, 1)
+        return tuple(checked_integer("a layer's width", width, 1) for width in widths)
+    return checked_integer(name, value, 1)
 
 
 def _schedule(name: str, value: object) -> Schedule:

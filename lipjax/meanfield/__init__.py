@@ -3,10 +3,15 @@
 `prepare` and `step` are the map itself, to jit and vmap inside `with jax.enable_x64():`.
 """
 
-from lipjax.meanfield.kernel import prepare, step
-from lipjax.meanfield.law import GapLaw, gap_law
-from lipjax.meanfield.limits import dependence, path_distance
-from lipjax.meanfield.verdict import Attractor, AttractorReport, check_attractor, scan_budgets
+from lipjax.meanfield.asymptotics.law import GapLaw, gap_law
+from lipjax.meanfield.asymptotics.propagation_of_chaos import dependence, path_distance
+from lipjax.meanfield.attractors.verdict import (
+    Attractor,
+    AttractorReport,
+    check_attractor,
+    scan_budgets,
+)
+from lipjax.meanfield.dynamics.kernel import prepare, step
 
 __all__ = [
     "Attractor",

@@ -6,7 +6,7 @@ import numpy as np
 
 from lipjax import rows
 from lipjax.bandit import Arm, Bandit
-from lipjax.errors import LipjaxError, whole
+from lipjax.errors import LipjaxError, checked_integer
 
 MAX_HORIZON = 60  # 1,830 states
 
@@ -18,7 +18,7 @@ def bernoulli(budget: float = 1 / 3, horizon: int = 15, prior: Sequence[float] =
     earns, and wins with probability, (wins + a)/(wins + losses + a + b). A passive arm stays and
     earns nothing. An arm with `horizon` − 1 pulls learns no more, which no episode can tell.
     """
-    depth = whole("bernoulli: the horizon", horizon, 1, MAX_HORIZON)
+    depth = checked_integer("bernoulli: the horizon", horizon, 1, MAX_HORIZON)
     weights = np.asarray(prior, float)
     if weights.shape != (2,) or not (np.isfinite(weights) & (weights > 0)).all():
         raise LipjaxError(f"bernoulli: the prior is two positive numbers, not {prior!r}")

@@ -9,7 +9,7 @@ import numpy as np
 from lipjax import rows
 from lipjax.bandit import Arm
 from lipjax.checks import as_floats
-from lipjax.errors import LipjaxError, whole
+from lipjax.errors import LipjaxError, checked_integer
 
 # A price for each unit, one cost for each state, or a function of the state's number.
 Cost = float | Sequence[float] | Callable[[int], float]
@@ -35,7 +35,7 @@ def queue_arm(
             "queue_arm: one thing happens in a step, so arrival + service must be at most 1. "
             "Divide rates by their sum"
         )
-    size = whole("queue_arm: capacity", capacity, 1, MAX_STATES - 1) + 1
+    size = checked_integer("queue_arm: capacity", capacity, 1, MAX_STATES - 1) + 1
     transitions = birth_death(size, up=(arrival, arrival), down=(0, service))
     return Arm(transitions, _rewards("queue_arm", cost, np.arange(size)), name=name)
 
@@ -49,7 +49,7 @@ def machine_arm(
     `wear`. Replacing it pays `replacement` instead, and makes it new for the next step.
     """
     wear = probability("machine_arm: wear", wear)
-    size = whole("machine_arm: n_states", n_states, 2, MAX_STATES)
+    size = checked_integer("machine_arm: n_states", n_states, 2, MAX_STATES)
     transitions = birth_death(size, up=(wear, 0), down=(0, 0))
     transitions[:, 1] = np.arange(size) == 0
     rewards = _rewards("machine_arm", cost, np.arange(size))
@@ -63,7 +63,7 @@ def age_arm(success: float, cap: int, *, cost: Cost = 1.0, name: str = "age") ->
     Each step pays the `cost` of the age. Ages stop at `cap`, and runs that reach it are reported.
     """
     success = probability("age_arm: success", success)
-    ages = np.arange(1, whole("age_arm: cap", cap, 2, MAX_STATES) + 1)
+    ages = np.arange(1, checked_integer("age_arm: cap", cap, 2, MAX_STATES) + 1)
     return Arm(
         ageing(success, len(ages)),
         _rewards("age_arm", cost, ages),
@@ -105,7 +105,7 @@ def belief_arm(
                 f"belief_arm: these beliefs take {depth:,} steps to settle. Give a `depth`, well "
                 f"above the time for which an arm goes unseen"
             )
-    depth = whole("belief_arm: depth", depth, 1, (MAX_STATES - 1) // 2)
+    depth = checked_integer("belief_arm: depth", depth, 1, (MAX_STATES - 1) // 2)
     stationary = p01 / (1 - memory)
     fading = memory ** np.arange(depth)
     branches = [belief * fading + stationary * (1 - fading) for belief in first]

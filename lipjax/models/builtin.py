@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lipjax.bandit import Arm, Bandit
-from lipjax.errors import LipjaxError, whole
+from lipjax.errors import LipjaxError, checked_integer
 from lipjax.models import restart_form
 from lipjax.models.builders import MAX_STATES, ageing, number, probability
 
@@ -55,7 +55,7 @@ def conveyor(
     arm on with probability `forward`. The wrong one moves it back with probability `back[state]`.
     Each lap earns 1.
     """
-    size = whole("conveyor: the length of `back`", np.size(back), 2, MAX_STATES)
+    size = checked_integer("conveyor: the length of `back`", np.size(back), 2, MAX_STATES)
     forward = probability("conveyor: forward", forward)
     transitions, rewards = np.zeros((size, 2, size)), np.zeros((size, 2))
     for x in range(size):
@@ -89,7 +89,9 @@ def restart(
         oldest = restart_form.solve(success, weight, small.shares, small.budget).threshold.max()
         failures = math.log(_RARE) / math.log(max(1 - success.min(), _LEAST_FAILURE))
         cap = max(60, math.ceil(2 * oldest + failures))
-    cap = whole("restart: the cap on ages, which grows as the budget falls,", cap, 2, MAX_STATES)
+    cap = checked_integer(
+        "restart: the cap on ages, which grows as the budget falls,", cap, 2, MAX_STATES
+    )
     arms = [_source(float(p), float(w), cap) for p, w in zip(success, weight, strict=True)]
     return Bandit(
         arms, budget, shares=None if shares is None else np.atleast_1d(shares), name="restart"
@@ -181,8 +183,8 @@ def deadline_whittle(
 
 
 def _jobs(max_time: int, max_work: int) -> tuple[np.ndarray, np.ndarray]:
-    times = whole("deadline: max_time", max_time, 1, 100) + 1
-    works = whole("deadline: max_work", max_work, 1, 50) + 1
+    times = checked_integer("deadline: max_time", max_time, 1, 100) + 1
+    works = checked_integer("deadline: max_work", max_work, 1, 50) + 1
     return np.divmod(np.arange(times * works), works)
 
 
@@ -191,9 +193,9 @@ def random_arm(n_states: int, seed: int = 0, concentration: float = 1.0) -> Arm:
 
     A `concentration` of 1 makes rows uniform on the simplex, and smaller ones make them sparser.
     """
-    size = whole("n_states", n_states, 1, MAX_STATES)
+    size = checked_integer("n_states", n_states, 1, MAX_STATES)
     if not concentration > 0:
         raise LipjaxError(f"concentration must be positive, not {concentration!r}")
-    rng = np.random.Generator(np.random.Philox(whole("seed", seed, 0)))
+    rng = np.random.Generator(np.random.Philox(checked_integer("seed", seed, 0)))
     transitions = rng.dirichlet(np.full(size, concentration), (size, 2))
     return Arm(transitions, rng.random((size, 2)), name=f"random-{seed}")

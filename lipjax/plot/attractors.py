@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from lipjax.errors import LipjaxError
 from lipjax.meanfield import AttractorReport
-from lipjax.meanfield.orbits import starting_points
-from lipjax.meanfield.verdict import field_of
+from lipjax.meanfield.attractors.orbits import starting_points
+from lipjax.meanfield.attractors.verdict import field_of
 from lipjax.plot import style
 from lipjax.solve import relax
 

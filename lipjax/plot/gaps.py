@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from lipjax.estimates.intervals import log10_of
 from lipjax.plot import style
-from lipjax.sweeps.wording import rounded_onset
+from lipjax.sweeps.summaries import rounded_onset
 
 _DEEP = -20  # log10 of a gap below which a logarithmic axis would squash the ordinary ones
 _EVEN_DECADES = 4  # a compressed axis is about logarithmic for so many

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from lipjax import cohorts
 from lipjax.policies.interface import Policy, Problem
+from lipjax.policies.model_predictive import lp_update
 from lipjax.policies.named import get
-from lipjax.policies.planning import lp_update
 from lipjax.policies.ranking import priority
 
 if TYPE_CHECKING:

@@ -15,13 +15,13 @@ from scipy import sparse
 
 from lipjax import rows
 from lipjax.bandit import require_long_run
-from lipjax.policies import by_id, relaxed
+from lipjax.policies import id_policy, relaxed
 from lipjax.policies.interface import Policy, Problem
 from lipjax.sampling import moves, philox, select
 
 
-class Params(NamedTuple):
-    advice: by_id.Params
+class FtvaParams(NamedTuple):
+    advice: id_policy.IdParams
     moves: moves.Moves
     stationary: moves.Moves  # one row for each type
     type_of: Array  # [flat state]
@@ -32,29 +32,29 @@ class Twins(NamedTuple):
     active: Array
 
 
-def prepare(problem: Problem) -> Params:
+def prepare(problem: Problem) -> FtvaParams:
     bandit, size = require_long_run(problem.bandit, "the policy 'ftva'"), problem.bandit.n_states
     absent = bandit.shares[bandit.type_of] == 0
     law = problem.relaxation.flat_occupation.sum(axis=1) + absent
     law /= np.bincount(bandit.type_of, law)[bandit.type_of]
     stationary = sparse.csr_array((law, (bandit.type_of, np.arange(size))))
     type_of = jnp.asarray(bandit.type_of, jnp.int32)
-    return Params(
-        by_id.prepare(problem), moves.build(bandit.kernel), moves.build(stationary), type_of
+    return FtvaParams(
+        id_policy.prepare(problem), moves.build(bandit.kernel), moves.build(stationary), type_of
     )
 
 
-def _advised(params: Params, stream: Array, states: Array) -> Twins:
+def _advised(params: FtvaParams, stream: Array, states: Array) -> Twins:
     return Twins(states, relaxed.draw(params.advice.chances, philox.branch(stream, 1), states))
 
 
-def init(params: Params, key: Array, states: Array) -> Twins:
+def init(params: FtvaParams, key: Array, states: Array) -> Twins:
     stream = philox.as_stream(key)
     twins = moves.move(params.stationary, stream, params.type_of[states], states)
     return _advised(params, stream, twins)
 
 
-def step(params: Params, key: Array, twins: Twins, states: Array) -> tuple[Twins, Array]:
+def step(params: FtvaParams, key: Array, twins: Twins, states: Array) -> tuple[Twins, Array]:
     excess = select.count_of(twins.active) - params.advice.n_active
     too_many = (excess > 0) | params.advice.at_most
     room = jnp.where(too_many, params.advice.n_active, len(states) - params.advice.n_active)
@@ -67,7 +67,7 @@ def step(params: Params, key: Array, twins: Twins, states: Array) -> tuple[Twins
 
 
 def observe(
-    params: Params, key: Array, twins: Twins, states: Array, active: Array, moved: Array
+    params: FtvaParams, key: Array, twins: Twins, states: Array, active: Array, moved: Array
 ) -> Twins:
     stream = philox.as_stream(key)
     alone = moves.move(params.moves, stream, rows.of(twins.states, twins.active), twins.states)

@@ -7,7 +7,7 @@ from jax import Array
 
 from lipjax.bandit import Bandit
 from lipjax.solve import Relaxation, relax
-from lipjax.solve.orders import Rule
+from lipjax.solve.priority_orders import Rule
 
 Params = Any  # a pytree of arrays
 Memory = Any  # another

@@ -2,17 +2,17 @@
 
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, unknown
-from lipjax.policies import by_id, ftva, ranking
+from lipjax.policies import ftva, id_policy, ranking
 from lipjax.policies.interface import Policy
-from lipjax.policies.planning import planning
-from lipjax.solve.orders import RULES
+from lipjax.policies.model_predictive import planning
+from lipjax.solve.priority_orders import RULES
 
 BUILT_IN = {
     policy.name: policy
     for policy in (
         *(ranking.ranked(name, rule) for name, rule in RULES.items()),
         ftva.policy,
-        by_id.policy,
+        id_policy.policy,
         planning(None),
     )
 }

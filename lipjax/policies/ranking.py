@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 
 from lipjax.bandit import require_long_run
 from lipjax.errors import LipjaxError
-from lipjax.policies import timetable
+from lipjax.policies import time_varying_lip
 from lipjax.policies.interface import Memory, Policy, Problem
 from lipjax.sampling import philox, select
 from lipjax.sampling.binomial import hypergeometric
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import barrier
 from lipjax.sampling.select import per_slot
-from lipjax.solve import Relaxation, orders
-from lipjax.solve.orders import Order, Rule
+from lipjax.solve import Relaxation, priority_orders
+from lipjax.solve.priority_orders import Order, Rule
 
 Scores = np.ndarray | Array | Sequence[ArrayLike]
 
@@ -58,9 +58,9 @@ class _Prepare:
     rule: Rule
 
     def __call__(self, problem: Problem) -> Ranking:
-        if self.rule is orders.lagrangian:
+        if self.rule is priority_orders.lagrangian:
             require_long_run(problem.bandit, "LIP as one fixed order")
-        order = orders.remembered(self.rule, problem.relaxation)
+        order = priority_orders.remembered(self.rule, problem.relaxation)
         levels, n_eligible = jnp.asarray(order.levels, jnp.int32), jnp.int32(order.n_eligible)
         ties = Ties.of(order) if order.has_ties else None
         return Ranking(levels, n_eligible, jnp.int64(problem.n_active), ties)
@@ -78,7 +78,7 @@ def boundary(ranking: Ranking, counts: Array) -> tuple[Array, Array]:
 
 def step(ranking: Ranking, key: Array, memory: Memory, states: Array) -> tuple[Memory, Array]:
     level, left = boundary(ranking, select.histogram(states, len(ranking.levels)))
-    levels = stored(select.lookup(ranking.levels, states))
+    levels = barrier(select.lookup(ranking.levels, states))
     return memory, (levels < level) | select.any_of(philox.as_stream(key), levels == level, left)
 
 
@@ -93,13 +93,13 @@ def allocate(ranking: Ranking, key: Array, counts: Array) -> Array:
         window = per_slot(jnp.arange(len(ties.states) - len(counts), dtype=jnp.int32), counts)
         members = select.gather(ties.states, select.gather(ties.firsts, level) + window)
         own = jnp.take_along_axis(tied, members, axis=0, mode="fill", fill_value=0)
-        drawn = stored(hypergeometric(philox.as_stream(key), stored(own), left))
+        drawn = barrier(hypergeometric(philox.as_stream(key), barrier(own), left))
         chosen = jnp.where(levels == level, select.gather(drawn, ties.places), 0)
     return jnp.where(levels < level, counts, chosen)
 
 
 def ranked(name: str, rule: Rule) -> Policy:
-    over_time = timetable.policy if rule is orders.lagrangian else None
+    over_time = time_varying_lip.policy if rule is priority_orders.lagrangian else None
     return Policy(name, _Prepare(rule), step, allocate=allocate, order=rule, over_time=over_time)
 
 

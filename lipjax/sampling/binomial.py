@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lipjax.sampling import unimodal
-from lipjax.sampling.fusion import on_cpu, stored
+from lipjax.sampling.fusion import barrier, on_cpu
 from lipjax.sampling.select import per_slot, while_occupied
 from lipjax.sampling.unimodal import Binomial, Hypergeometric, Places
 
@@ -20,7 +20,7 @@ def binomial(stream: Array, n: Array, p: Array) -> Array:
         k = unimodal.draw(law, Places(stream, slots)).astype(jnp.int64)
         return jnp.where(p > 0.5, own - k, k)
 
-    return stored(while_occupied(draw, n, jnp.broadcast_to(p, n.shape)))
+    return barrier(while_occupied(draw, n, jnp.broadcast_to(p, n.shape)))
 
 
 def hypergeometric(stream: Array, counts: Array, drawn: Array) -> Array:
@@ -58,15 +58,15 @@ def _tree_sums(leaves: Array, spare: int) -> Array:
     levels = [deep, jnp.zeros((spare, *trailing))]
     level = jnp.concatenate([deep[0::2] + deep[1::2], leaves[: full - size]])
     while len(level) > 1:
-        levels.insert(0, stored(level))
+        levels.insert(0, barrier(level))
         level = levels[0][0::2] + levels[0][1::2]
-    return stored(jnp.concatenate([level, level, *levels]))  # there is no node 0
+    return barrier(jnp.concatenate([level, level, *levels]))  # there is no node 0
 
 
 def _among_first(places: Places, first: Array, second: Array, wanted: Array) -> Array:
     """How many of `wanted` items, drawn from two heaps together, come from the first."""
     total = first + second
     marked, drawn = jnp.minimum(first, second), jnp.minimum(wanted, total - wanted)
-    k = unimodal.draw(stored(Hypergeometric(jnp.maximum(total, 1), marked, drawn)), places)
+    k = unimodal.draw(barrier(Hypergeometric(jnp.maximum(total, 1), marked, drawn)), places)
     k = jnp.where(first <= second, k, drawn - k)
     return jnp.where(drawn == wanted, k, first - k)

@@ -15,9 +15,9 @@ from scipy import sparse
 
 from lipjax import rows
 from lipjax.sampling import unimodal
-from lipjax.sampling.fusion import on_cpu, stored
+from lipjax.sampling.fusion import barrier, on_cpu
 from lipjax.sampling.select import add_at, per_slot
-from lipjax.sampling.tables import Tables, build_tables, from_tables
+from lipjax.sampling.tables import BinomialTables, build_tables, from_tables
 
 _GROUP = 16  # splits drawn together on a CPU: enough to vectorise, and few enough to skip by
 _FEW_ARMS = 2**16
@@ -38,7 +38,7 @@ class Flows(NamedTuple):
     bins: Array  # [row]: where its arms go first
     groups: Groups
     skippable: Array  # the numbers of the groups at the first depth
-    tables: Tables | None
+    tables: BinomialTables | None
     beyond: Array | None  # the least number of arms that is too many for the tables, if any is
 
 
@@ -123,11 +123,11 @@ def flow(flows: Flows, stream: Array, visits: rows.Pair[Array]) -> Array:
 
     def split(bins: Array, turn: Array | int, n: Array) -> Array:
         group = Groups._make(part[turn] for part in flows.groups)
-        drawn = stored(_lighter_half(flows, group, stream, n))
+        drawn = barrier(_lighter_half(flows, group, stream, n))
         return add_at(add_at(bins, group.lighter, drawn), group.heavier, n - drawn)
 
     def waiting(bins: Array, turn: Array | int) -> Array:
-        return stored(
+        return barrier(
             lax.dynamic_slice_in_dim(bins, size + turn * width, width, allow_negative_indices=False)
         )
 
@@ -137,12 +137,12 @@ def flow(flows: Flows, stream: Array, visits: rows.Pair[Array]) -> Array:
         return bins[:size]
 
     # The turn after each: the next one, or past the empty groups that end the first depth.
-    first_depth = stored(bins[size : size + flows.skippable.shape[0] * width])
+    first_depth = barrier(bins[size : size + flows.skippable.shape[0] * width])
     occupied = first_depth.reshape(len(flows.skippable), -1).max(axis=1) > 0
     end = jnp.where(occupied, flows.skippable + 1, 0).max()
 
     def one_group(turn: Array, bins: Array) -> Array:
-        turn = stored(jnp.where(turn < end, turn, turn - end + len(flows.skippable)))
+        turn = barrier(jnp.where(turn < end, turn, turn - end + len(flows.skippable)))
         return split(bins, turn, waiting(bins, turn))
 
     return lax.fori_loop(jnp.int32(0), end + count - len(flows.skippable), one_group, bins)[:size]

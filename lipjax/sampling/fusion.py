@@ -46,12 +46,12 @@ def repeat(first: ArrayLike, last: ArrayLike, step: Callable[[Array, T], T], car
     return jax.lax.fori_loop(first + blocks * BLOCK, last, step, carry)
 
 
-def stored(values: T) -> T:
+def barrier(values: T) -> T:
     """The same values, computed in a loop of their own."""
     return jax.lax.optimization_barrier(values)
 
 
-def each(function: Callable[..., T], *batches: object) -> T:
+def vmap_or_loop(function: Callable[..., T], *batches: object) -> T:
     """`jax.vmap`. Under `jax.disable_jit` it is a loop, so that a user's code sees plain arrays."""
     if jax.config.values["jax_disable_jit"]:
         return jax.lax.map(lambda own: function(*own), batches)

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from lipjax.sampling import unimodal
-from lipjax.sampling.fusion import stored
-from lipjax.sampling.tables import Tables, build_tables, from_tables
+from lipjax.sampling.fusion import barrier
+from lipjax.sampling.tables import BinomialTables, build_tables, from_tables
 
 CUTS = 256  # in the range from 0 to 1
 SIZES = (127, 1023)  # the largest n of each set of tables: the rest's mean stays below 10
@@ -21,27 +21,27 @@ _USUAL_TERMS = 12  # of the inversion, which a mean of 1 passes once in a billio
 
 
 @cache
-def tables(most: int) -> Tables:
+def tables(most: int) -> BinomialTables:
     """For every n up to `most`, which is one of `SIZES`."""
     built = build_tables(np.arange(CUTS // 2 + 1) / CUTS, most)
     assert built is not None
     return built
 
 
-def binomial(shared: Tables, places: unimodal.Places, n: Array, p: Array) -> Array:
+def binomial(shared: BinomialTables, places: unimodal.Places, n: Array, p: Array) -> Array:
     """int32: draws for p ≤ ½. Each slot uses its own random numbers of turns 0 and 1."""
     cut = jnp.floor(p * CUTS)
-    below = stored(from_tables(shared, places, cut.astype(jnp.int32), n))
+    below = barrier(from_tables(shared, places, cut.astype(jnp.int32), n))
     rest = unimodal.Binomial(
-        (n - below).astype(jnp.float64), stored((p * CUTS - cut) / (CUTS - cut))
+        (n - below).astype(jnp.float64), barrier((p * CUTS - cut) / (CUTS - cut))
     )
-    u, none = places.uniforms(1, 1)[0], stored(rest.none())
+    u, none = places.uniforms(1, 1)[0], barrier(rest.none())
 
     def in_full(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, own = stored((state, (rest, u, none)))  # or XLA would lift the work out of the loop
+        _, own = barrier((state, (rest, u, none)))  # or XLA would lift the work out of the loop
         return unimodal.invert(*own), jnp.array(False)
 
     # A loop that runs at most once, since under `vmap` a `cond` would always run both branches.
-    more = stored(unimodal.exceeded(rest, u, none, _USUAL_TERMS))
+    more = barrier(unimodal.exceeded(rest, u, none, _USUAL_TERMS))
     unsettled = ((more == _USUAL_TERMS) | (more > rest.n)).any()
     return below + lax.while_loop(lambda s: s[1], in_full, (more, unsettled))[0].astype(n.dtype)

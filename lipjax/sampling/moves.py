@@ -13,7 +13,7 @@ from scipy import sparse
 
 from lipjax.sampling import philox
 from lipjax.sampling.alias import alias_table
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import barrier
 from lipjax.sampling.select import gather, lookup
 
 FEW_STATES = 4
@@ -80,13 +80,13 @@ def move(moves: Moves, stream: Array, rows: Array, states: Array) -> Array:
     if isinstance(moves, Thresholds):
         passed = (draws >> 1 >= lookup(thresholds, rows) for thresholds in moves.cumulative)
         return sum((step.astype(jnp.int32) for step in passed), jnp.zeros_like(rows))
-    column = stored(rows)
+    column = barrier(rows)
     if moves.span is not None:
         span = gather(moves.span, column)
         width = span.astype(jnp.uint32)
         column = ((span >> 32) + (draws.astype(jnp.uint64) * width >> 32)).astype(jnp.int32)
         draws = draws * width
-    entry = stored(gather(moves.columns, column))
+    entry = barrier(gather(moves.columns, column))
     targets = entry.astype(jnp.int32)
     target = jnp.where(draws >> 1 < (entry >> 32).astype(jnp.uint32), targets >> 16, targets)
     return states + ((target - states) << 16 >> 16)

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lipjax.errors import LipjaxError
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import barrier
 
 LOW = np.uint64(0xFFFFFFFF)
 
@@ -32,14 +32,14 @@ def bits(stream: ArrayLike, position: ArrayLike) -> Array:
 
 def words(stream: ArrayLike, count: int) -> Array:
     """uint32 [count]."""
-    pairs = stored(bits(stream, jnp.arange(-(-count // 2), dtype=jnp.uint64)))
-    return stored(jax.lax.bitcast_convert_type(pairs, jnp.uint32).ravel()[:count])
+    pairs = barrier(bits(stream, jnp.arange(-(-count // 2), dtype=jnp.uint64)))
+    return barrier(jax.lax.bitcast_convert_type(pairs, jnp.uint32).ravel()[:count])
 
 
 def uniform(stream: ArrayLike, position: ArrayLike) -> Array:
     """A float64 strictly between 0 and 1, with 52 random bits."""
     one_to_two = (bits(stream, position) >> 12) | np.uint64(0x3FF << 52)
-    return stored(jax.lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53))
+    return barrier(jax.lax.bitcast_convert_type(one_to_two, jnp.float64) - (1 - 2.0**-53))
 
 
 def branch(stream: ArrayLike, number: ArrayLike) -> Array:

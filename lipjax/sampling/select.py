@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lipjax.sampling import philox
-from lipjax.sampling.fusion import on_cpu, stored
+from lipjax.sampling.fusion import barrier, on_cpu
 
 _BLOCK = 32
 _SPENT_AT_ONCE = 16
@@ -55,7 +55,7 @@ def histogram(index: Array, size: int) -> Array:
         return _scattered_histogram(size)(index)
     # Six counters of five bits share a word, and 25 arms cannot overflow one.
     ones, shifts = 1 << 5 * index.astype(jnp.int32), 5 * jnp.arange(size, dtype=jnp.int32)
-    words = stored(_block_sums(ones, 25))
+    words = barrier(_block_sums(ones, 25))
     return (words >> shifts[:, None] & 31).sum(axis=1, dtype=jnp.int32)
 
 
@@ -103,7 +103,7 @@ def while_occupied(draw: Callable[..., Array], n: Array, *others: Array) -> Arra
 
 def _block_sums(values: Array, size: int) -> Array:
     whole = len(values) // size * size
-    sums = stored(values[:whole].reshape(-1, size).sum(axis=1, dtype=jnp.int32))
+    sums = barrier(values[:whole].reshape(-1, size).sum(axis=1, dtype=jnp.int32))
     return jnp.append(sums, values[whole:].sum(dtype=jnp.int32))
 
 
@@ -128,25 +128,25 @@ def cut(weights: Array, amount: ArrayLike) -> tuple[Array, Array]:
     block, left = cut(_block_sums(weights, _BLOCK), amount)
     start = jnp.minimum(block * _BLOCK, len(weights) - _BLOCK)
     window = lax.dynamic_slice_in_dim(weights, start, _BLOCK).astype(jnp.int32)
-    column, left = cut(stored(jnp.where(start + order >= block * _BLOCK, window, 0)), left)
-    return stored((start + column, left))
+    column, left = cut(barrier(jnp.where(start + order >= block * _BLOCK, window, 0)), left)
+    return barrier((start + column, left))
 
 
 def spend(weights: Array, amount: Array) -> tuple[Array, Array]:
     """`cut` for weights [slot, ...] of any type, with an amount for each replicate."""
     if len(weights) <= _SPENT_AT_ONCE:
         order = per_slot(jnp.arange(len(weights)), weights)
-        running = stored(
+        running = barrier(
             reduce(jnp.add, (jnp.where(order >= j, x, 0) for j, x in enumerate(weights)))
         )
         count = reduce(jnp.add, ((x <= amount).astype(jnp.int32) for x in running))
         spent = reduce(jnp.maximum, (jnp.where(x <= amount, x, 0) for x in running))
-        return stored((count, amount - spent))
-    parts = stored(blocks(weights, _SPENT_AT_ONCE))
-    block, left = spend(stored(parts.sum(axis=1, dtype=parts.dtype)), amount)
+        return barrier((count, amount - spent))
+    parts = barrier(blocks(weights, _SPENT_AT_ONCE))
+    block, left = spend(barrier(parts.sum(axis=1, dtype=parts.dtype)), amount)
     last = jnp.minimum(block, len(parts) - 1)
     own = jnp.take_along_axis(parts, last[None, None], axis=0, mode="promise_in_bounds")[0]
-    place, left = spend(stored(jnp.where(block == last, own, 0)), left)
+    place, left = spend(barrier(jnp.where(block == last, own, 0)), left)
     return block * _SPENT_AT_ONCE + place, left
 
 
@@ -159,10 +159,10 @@ def first(candidates: Array, count: ArrayLike) -> Array:
 def top(stream: Array, scores: Array, count: ArrayLike) -> Array:
     """The `count` highest scores, compared in float32, with ties broken uniformly."""
     raw = lax.bitcast_convert_type(jnp.where(scores == 0, 0, scores).astype(jnp.float32), jnp.int32)
-    keys = stored(raw ^ (raw >> 31 & 0x7FFFFFFF))  # integers in the order of the floats
+    keys = barrier(raw ^ (raw >> 31 & 0x7FFFFFFF))  # integers in the order of the floats
 
     def refine(bit: Array, low: Array) -> Array:
-        trial = stored(low + (1 << 31 - bit))  # the first step wraps from −2³¹ to 0
+        trial = barrier(low + (1 << 31 - bit))  # the first step wraps from −2³¹ to 0
         return jnp.where(count_of(keys >= trial) >= count, trial, low)
 
     last = lax.fori_loop(jnp.int32(0), jnp.int32(32), refine, jnp.int32(-(2**31)))
@@ -177,7 +177,7 @@ def any_of(stream: Array, candidates: Array, count: ArrayLike) -> Array:
     """
     size, never = len(candidates), 2**31 - 1
     draws = (philox.words(stream, size) >> 1).astype(jnp.int32)
-    tickets = stored(jnp.where(candidates, jnp.minimum(draws, never - 1), never))
+    tickets = barrier(jnp.where(candidates, jnp.minimum(draws, never - 1), never))
     total = count_of(tickets < never).astype(jnp.int64)
     wanted = jnp.clip(count, 0, total)
 
@@ -190,12 +190,12 @@ def any_of(stream: Array, candidates: Array, count: ArrayLike) -> Array:
         low, below_low, high, below_high = search
         stride = (high - low) * (wanted - below_low) // jnp.maximum(below_high - below_low, 1)
         middle = low + jnp.maximum(stride, 1)
-        below = count_of(tickets < stored(middle.astype(jnp.int32)))
+        below = count_of(tickets < barrier(middle.astype(jnp.int32)))
         raised, lowered = [middle, below, high, below_high], [low, below_low, middle, below]
         return jnp.where(below <= wanted, jnp.stack(raised), jnp.stack(lowered))
 
     low, below_low, _, _ = lax.while_loop(open_, narrow, jnp.array([0, 0, never, total]))
-    threshold = stored(jnp.where(wanted == total, never, low).astype(jnp.int32))
+    threshold = barrier(jnp.where(wanted == total, never, low).astype(jnp.int32))
     # Two arms hold the last winning ticket about once in 2³¹/N steps. Position decides then.
     drawn = (tickets == threshold) & (threshold < never)
     return (tickets < threshold) | first(drawn, (wanted - below_low).astype(jnp.int32))

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 
 from lipjax.sampling.alias import alias_table
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import barrier
 from lipjax.sampling.select import gather
 from lipjax.sampling.unimodal import Places
 
 TABLE_ENTRIES = 3_000_000
 
 
-class Tables(NamedTuple):
+class BinomialTables(NamedTuple):
     """Alias tables of Binomial(digit·baseᵖˡᵃᶜᵉ, p), for each distinct p, place and digit."""
 
     shifts: Array  # [place]: the bit at which it starts
@@ -27,7 +27,7 @@ class Tables(NamedTuple):
     entries: Array  # float64: the alias, plus the probability of keeping the column
 
 
-def build_tables(p: np.ndarray, most: int) -> Tables | None:
+def build_tables(p: np.ndarray, most: int) -> BinomialTables | None:
     """Tables for probabilities p ≤ ½ and every n up to `most`, unless they would be too large."""
     length = max(most.bit_length(), 1)
     for places in range(-(-length // 8), 5 if length < 21 else 0):
@@ -52,7 +52,7 @@ def build_tables(p: np.ndarray, most: int) -> Tables | None:
                 packed = np.where(alias + keep >= alias + 1, np.arange(width), alias + keep)
                 entries[starts[own] + np.arange(width)] = packed
             spans = starts << 42 | widths << 21 | low
-            return Tables(
+            return BinomialTables(
                 *map(jnp.asarray, (np.int32(shifts), np.int32(1 << bits), spans, entries))
             )
     return None
@@ -65,19 +65,19 @@ def _pmf(k: np.ndarray, n: np.ndarray, p: np.ndarray) -> np.ndarray:
     return ratios.cumprod(axis=1)
 
 
-def from_tables(tables: Tables, places: Places, which: Array, n: Array) -> Array:
+def from_tables(tables: BinomialTables, places: Places, which: Array, n: Array) -> Array:
     """Independent draws of Binomial(n, p[which]). All digits are drawn at once, on a new axis."""
     count = len(tables.shifts)
     place = jnp.arange(count, dtype=jnp.int32).reshape(-1, *[1] * n.ndim)
     digit = (n.astype(jnp.int32) >> tables.shifts.reshape(place.shape)) & (tables.base - 1)
-    span = stored(gather(tables.spans, stored((which * count + place) * tables.base + digit)))
+    span = barrier(gather(tables.spans, barrier((which * count + place) * tables.base + digit)))
     start, width, low = (
         (span >> shift & 2**length - 1).astype(jnp.int32)
         for shift, length in ((42, 22), (21, 21), (0, 21))
     )
     scaled = places.uniforms(0, count) * width
     column = jnp.minimum(jnp.floor(scaled), width - 1)
-    entry = stored(gather(tables.entries, stored(start + column.astype(jnp.int32))))
+    entry = barrier(gather(tables.entries, barrier(start + column.astype(jnp.int32))))
     alias = jnp.floor(entry)
     digits = low + jnp.where(scaled - column < entry - alias, column, alias).astype(jnp.int32)
-    return reduce(jnp.add, stored(digits)).astype(n.dtype)
+    return reduce(jnp.add, barrier(digits)).astype(n.dtype)

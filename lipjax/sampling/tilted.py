@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lipjax.sampling import philox
 from lipjax.sampling.binomial import binomial
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import barrier
 from lipjax.sampling.select import add_up, gather
 
 _MAX_GAIN = 20.0  # the odds of tied arms differ by at most e^±20, so every round can make progress
@@ -112,7 +112,7 @@ def move(tree: Tree, chances: Array, stream: Array, visits: Array, n_states: int
     nodes = add_up(visits, jnp.asarray(tree.roots), 1 + 2 * depth * width + len(visits))
 
     def split(nodes: Array, level: Array) -> tuple[Array, None]:
-        arms = stored(gather(nodes, jnp.asarray(tree.parents)[level]))
+        arms = barrier(gather(nodes, jnp.asarray(tree.parents)[level]))
         first = binomial(philox.branch(stream, level), arms, chances[level][:, None])
         halves = jnp.concatenate([first, arms - first])
         return lax.dynamic_update_slice_in_dim(nodes, halves, 1 + 2 * width * level, 0), None
@@ -127,9 +127,9 @@ def lane_sums(values: Array) -> Array:
 
     XLA orders a sum by the array's shape, which would let batching show in a float's last digit.
     """
-    values = stored(values)
+    values = barrier(values)
     largest = jnp.abs(values).max(axis=0)
-    unit = stored(jnp.where(largest > 0, largest, 1) * (len(values) / 2**62))
+    unit = barrier(jnp.where(largest > 0, largest, 1) * (len(values) / 2**62))
     return jnp.rint(values / unit).astype(jnp.int64).sum(axis=0) * unit
 
 
@@ -152,7 +152,7 @@ def choose(stream: Array, counts: Array, drawn: Array, gains: Array) -> tuple[Ar
     enough, since nearly all of their items are marked, or nearly none.
     """
     gains = jnp.clip(gains, -_MAX_GAIN, _MAX_GAIN)
-    favour = stored(jnp.exp(gains))
+    favour = barrier(jnp.exp(gains))
 
     def is_open(choice: _Choice) -> Array:
         total = choice.pool.sum(axis=0)
@@ -167,10 +167,10 @@ def choose(stream: Array, counts: Array, drawn: Array, gains: Array) -> tuple[Ar
             return jnp.where(open_, lane_sums(unmarked) / lane_sums(unmarked * favour), 1), None
 
         scale, _ = lax.scan(centre, jnp.ones_like(share), length=_CENTRING_STEPS)
-        growth = stored(share * (scale * favour - 1))
+        growth = barrier(share * (scale * favour - 1))
         chance = jnp.minimum(share * scale * favour / (1 + growth), 1)
-        marked = binomial(stored(philox.bits(stream, choice.turn)), choice.pool, chance)
-        terms = pool * stored(jnp.log1p(growth)) - marked * (gains + jnp.log(scale))
+        marked = binomial(barrier(philox.bits(stream, choice.turn)), choice.pool, chance)
+        terms = pool * barrier(jnp.log1p(growth)) - marked * (gains + jnp.log(scale))
         too_many = marked.sum(axis=0) > choice.left
         accepted = jnp.where(too_many, 0, marked)
         return _Choice(

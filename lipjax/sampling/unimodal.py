@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from lipjax.sampling import elementary, philox
 from lipjax.sampling.elementary import Weight, log1p, poisson
-from lipjax.sampling.fusion import stored
+from lipjax.sampling.fusion import barrier
 
 SMALL_MEAN = 10
 _TERMS = 47  # of an inversion: a mean below 10 exceeds this with probability under 1e-17
@@ -53,7 +53,7 @@ class Cells(NamedTuple):
         """In proportion to the probability of k, and about 1 at the mean."""
         own = poisson(self.base + _signs(self.base) * k, self.mean)
         return Weight(
-            reduce(jnp.multiply, stored(own.factor)), reduce(jnp.add, stored(own.exponent))
+            reduce(jnp.multiply, barrier(own.factor)), reduce(jnp.add, barrier(own.exponent))
         )
 
 
@@ -170,8 +170,8 @@ class Hypergeometric(NamedTuple):
         total, marked, drawn = self
         counts = _stack([total, total - marked, total - drawn, self._neither], total)
         own = poisson(counts, counts + _stack([0.0, 0.0, 0.0, self.mean], total))
-        factors, exponents = stored(own)
-        logs = stored(log1p(_stack([marked, drawn], total) / -total))
+        factors, exponents = barrier(own)
+        logs = barrier(log1p(_stack([marked, drawn], total) / -total))
         exponent = self.mean + drawn * logs[0] + marked * logs[1]
         exponent += exponents[0] - exponents[1] - exponents[2] + exponents[3]
         return factors[0] * factors[3] / (factors[1] * factors[2]) * jnp.exp(exponent)
@@ -187,10 +187,10 @@ Law = Binomial | Hypergeometric
 
 def draw(law: Law, places: Places) -> Array:
     """float64. Work is done only if some element needs it."""
-    mean = stored(law.mean)
+    mean = barrier(law.mean)
 
     def small_ones() -> Array:
-        inverted = invert(law, places.uniforms(0, 1)[0], stored(law.none()))
+        inverted = invert(law, places.uniforms(0, 1)[0], barrier(law.none()))
         return jnp.where(mean < SMALL_MEAN, inverted, _REJECTED)
 
     needed = ((mean > 0) & (mean < SMALL_MEAN)).any()
@@ -204,16 +204,16 @@ def _reject(law: Law, places: Places, found: Array) -> Array:
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         found, turn = state
         u, shape = places.uniforms(turn, 3), law.shape()
-        z = stored(elementary.normal(u[0], u[1]))
+        z = barrier(elementary.normal(u[0], u[1]))
         k = shape.proposal(z)
-        height = stored(shape.ceiling(z) + elementary.log(u[2]))
+        height = barrier(shape.ceiling(z) + elementary.log(u[2]))
         guess, error = shape.log_weight(k)
         verdict = jnp.where(height < guess - error, k, _UNSURE)
         verdict = jnp.where((height > guess + error) | (k < 0) | (k > law.most), _REJECTED, verdict)
         found = jnp.where(found < 0, verdict, found)
 
         def exactly() -> Array:
-            weight = stored(law.cells()).weight(stored(k))
+            weight = barrier(law.cells()).weight(barrier(k))
             accepted = weight.factor > jnp.exp(height - weight.exponent)
             return jnp.where(found == _UNSURE, jnp.where(accepted, k, _REJECTED), found)
 

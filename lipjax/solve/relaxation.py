@@ -17,12 +17,13 @@ import numpy as np
 
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, warn
-from lipjax.solve import limits, memo
-from lipjax.solve import staged as by_step
-from lipjax.solve.dual import FLAT
-from lipjax.solve.indifference import indifference_note
-from lipjax.solve.scales import ACCURACY, TIE, merge_ties
-from lipjax.solve.solution import solve
+from lipjax.solve import memo
+from lipjax.solve.average.checked_solution import solve
+from lipjax.solve.average.dual import FLAT
+from lipjax.solve.average.indifference import indifference_note
+from lipjax.solve.horizon import optimal_plan as by_step
+from lipjax.solve.multiprecision import work_limits
+from lipjax.solve.tolerances import ACCURACY, TIE, merge_ties
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,7 +142,7 @@ def relax(bandit: Bandit) -> Relaxation:
     error = solution.error.max()
     if error > ACCURACY:
         consequence = f"its index and the bound may be off by {error:.0e} of their size"
-        warn(limits.too_large(bandit.arms[solution.error.argmax()], consequence))
+        warn(work_limits.too_large(bandit.arms[solution.error.argmax()], consequence))
     if note := indifference_note(bandit, solution):
         warn(note)
     for note in cap_note(bandit, solution.occupation.sum(axis=1), "the relaxed optimum"):

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 from lipjax import lazy
 
 if TYPE_CHECKING:
+    from lipjax.sweeps.jobs.learn.job import learn
+    from lipjax.sweeps.jobs.simulate import simulate
+    from lipjax.sweeps.jobs.study import dry_run, run_study
+    from lipjax.sweeps.jobs.survey import survey
+    from lipjax.sweeps.jobs.sweep import sweep
     from lipjax.sweeps.results import CellsFailed, open_results, table
-    from lipjax.sweeps.study import dry_run, run_study
-    from lipjax.sweeps.surveying import survey
-    from lipjax.sweeps.sweeping import sweep
-    from lipjax.sweeps.training import learn
-    from lipjax.sweeps.trajectories import simulate
 
 __all__ = [
     "CellsFailed",
@@ -27,13 +27,13 @@ __getattr__ = lazy.loader(
     __name__,
     {
         "CellsFailed": "results",
-        "dry_run": "study",
-        "learn": "training",
+        "dry_run": "jobs.study",
+        "learn": "jobs.learn.job",
         "open_results": "results",
-        "run_study": "study",
-        "simulate": "trajectories",
-        "survey": "surveying",
-        "sweep": "sweeping",
+        "run_study": "jobs.study",
+        "simulate": "jobs.simulate",
+        "survey": "jobs.survey",
+        "sweep": "jobs.sweep",
         "table": "results",
     },
 )

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 from lipjax.bandit import Bandit, Criterion
 from lipjax.batch.plan import FORMAT_VERSION, About, versions
 from lipjax.errors import LipjaxWarning
-from lipjax.formats import arrays, documents
+from lipjax.formats.models import arrays, documents
 from lipjax.policies import Problem
 from lipjax.solve import relax
 

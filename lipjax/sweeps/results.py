@@ -14,18 +14,13 @@ from lipjax.errors import unknown
 __all__ = ["CellsFailed", "job_of", "open_results", "table"]
 
 # The module that holds the `JOB` of each kind of result. Each is loaded only when it is needed.
-_JOBS = {
-    "sweep": "sweeping",
-    "survey": "surveying",
-    "learn": "training",
-    "attractor": "verdicts",
-}
+_JOBS = {"sweep": "sweep", "survey": "survey", "learn": "learn.job", "attractor": "attractor"}
 
 
 def job_of(kind: str) -> Job:
     if kind not in _JOBS:
         raise unknown("kind of result", kind, _JOBS)
-    return import_module(f"lipjax.sweeps.{_JOBS[kind]}").JOB
+    return import_module(f"lipjax.sweeps.jobs.{_JOBS[kind]}").JOB
 
 
 def table(result: xr.Dataset) -> pd.DataFrame:

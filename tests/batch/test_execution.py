@@ -7,7 +7,7 @@ import xarray as xr
 
 import lipjax as lj
 from lipjax.batch.execution import execute
-from lipjax.batch.plan import Forecast, Job, Plan
+from lipjax.batch.plan import Duration, Job, Plan
 
 JOB = Job(
     lambda about, cells: xr.concat([cell for cell in cells if cell is not None], "case"),
@@ -29,7 +29,7 @@ class Square:
         return 0
 
     def forecast(self):
-        return Forecast(100.0 * self.number, "it is large")
+        return Duration(100.0 * self.number, "it is large")
 
     def run(self, saved):
         yield from ()

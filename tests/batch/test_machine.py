@@ -7,7 +7,7 @@ import pytest
 
 import lipjax as lj
 from lipjax import machine
-from lipjax.engines import devices
+from lipjax.engines.runtime import devices
 from lipjax.sweeps import dry_run
 
 GB = 10**9

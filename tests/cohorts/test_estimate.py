@@ -8,8 +8,8 @@ from scipy import optimize, stats
 import lipjax as lj
 from experiments import logs as made
 from lipjax import estimate
-from lipjax.cohorts import personal, pooled
-from lipjax.formats import logs
+from lipjax.cohorts import empirical_bayes, pooled
+from lipjax.formats.logs import observations
 
 pytestmark = pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 P = np.array([[[0.9, 0.1], [0.3, 0.7]], [[0.4, 0.6], [0.2, 0.8]]])  # [state, action, next]
@@ -126,9 +126,12 @@ def test_draws_for_each_id_allow_for_how_little_is_known_of_their_spread(strengt
         hits = rng.binomial(tries, truth)
         lines = [(k, 0, 1, y, n) for k, h in enumerate(hits) for y, n in enumerate([tries - h, h])]
         table = pd.DataFrame(lines, columns=["id", "state", "action", "next_state", "count"])
-        log, layout = logs.read(table, rewards={0: 0, 1: 1}), pooled.Layout.of(np.array([2]))
+        log, layout = (
+            observations.read(table, rewards={0: 0, 1: 1}),
+            pooled.EntryLayout.of(np.array([2])),
+        )
         seen = pooled.count(log, layout), pooled.rewards_of(log, layout)
-        fit = personal.fit(log, layout, *seen, 1.0)
+        fit = empirical_bayes.fit(log, layout, *seen, 1.0)
         draws = [fit.draw(rng).p.reshape(-1, 2, 2, 2)[:, 0, 1, 1] for _ in range(100)]
         low, high = np.quantile(draws, [0.025, 0.975], axis=0)
         covered.append(((low <= truth) & (truth <= high)).mean())

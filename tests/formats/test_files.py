@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import lipjax as lj
-from lipjax.formats import cells
+from lipjax.formats.tabular import cells
 
 
 @pytest.mark.parametrize("exists", [True, False])

@@ -12,7 +12,7 @@ from lipjax.learning import driver
 from lipjax.learning.settings import ALGORITHMS, choose
 from lipjax.policies import Problem
 from lipjax.sampling.philox import replicate_streams
-from lipjax.sweeps.training import plan_learning
+from lipjax.sweeps.jobs.learn.job import plan_learning
 
 
 def training(algorithm, model="restart"):

@@ -5,7 +5,7 @@ import pytest
 
 import lipjax as lj
 from lipjax.models import random_arm
-from lipjax.policies import Policy, Problem, ftva, get, priority, programme, relaxed
+from lipjax.policies import Policy, Problem, ftva, get, lp_planner, priority, relaxed
 from lipjax.policies.named import BUILT_IN
 from tests import plain
 
@@ -92,7 +92,7 @@ def test_lp_update_plans_as_well_without_the_states_that_it_cannot_reach(at_most
     law[[0, 1, 4, 40, 43]] = [0.2, 0.1, 0.2, 0.4, 0.1]
     costs = []
     for occupied in law > 0, law >= 0:
-        whole = programme._Programme.of(problem, programme._Outlook.of(problem, 6, 0), occupied)
+        whole = lp_planner._Programme.of(problem, lp_planner._Outlook.of(problem, 6, 0), occupied)
         highs = whole.solver()
         assert whole.first_action(highs, law).sum() <= 0.3 + 1e-9
         costs.append((highs.getInfo().objective_function_value, len(whole.cost)))

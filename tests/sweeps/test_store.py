@@ -9,9 +9,9 @@ from lipjax.batch.plan import finish
 from lipjax.batch.store import Store
 from lipjax.policies import Policy, priority, ranking
 from lipjax.sweeps import CellsFailed, dry_run, open_results, table
-from lipjax.sweeps.options import Options
-from lipjax.sweeps.sweeping import plan_sweep
-from lipjax.sweeps.training import plan_learning
+from lipjax.sweeps.gap.options import Options
+from lipjax.sweeps.jobs.learn.job import plan_learning
+from lipjax.sweeps.jobs.sweep import plan_sweep
 
 BANDIT, FIXTURE = lj.load("nonindexable"), Path(__file__).parent / "format-1"
 

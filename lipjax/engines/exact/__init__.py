@@ -1,0 +1,1 @@
+"""The `exact` engine: the Markov chain of the counts, for small cases."""

@@ -1,0 +1,1 @@
+"""The `tilted` engine: importance sampling, for gaps too small to wait for."""

@@ -1,0 +1,1 @@
+"""Many steps of many replicates: the loop, its batches and the devices."""

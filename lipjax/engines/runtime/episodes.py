@@ -1,0 +1,281 @@
+"""Whole episodes under a horizon or a discount, on any simulating engine.
+
+The engines' own steps are used as they are. Each step has prices of its own, so visits become
+rewards and losses inside the loop, and an episode leaves only its losses and one reward.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lipjax import rows
+from lipjax.bandit import Bandit
+from lipjax.engines import initial_states
+from lipjax.engines.interface import Model, Simulator, State, StepLayout
+from lipjax.engines.kernels import arms
+from lipjax.engines.runtime import devices, driver
+from lipjax.engines.runtime.driver import EngineKernel, Replicates
+from lipjax.policies import Policy, Problem
+from lipjax.sampling import philox, select
+from lipjax.sampling.fusion import barrier
+from lipjax.solve.priority_orders import order_of
+from lipjax.solve.relaxation import staged
+
+_WIDER = 2  # than a batch of the long run, since an episode keeps no count of its visits
+_BYTES_A_STEP = 32  # of one episode: its loss, and the host's copies
+_FOLD = 12  # terms that one pass joins
+_BYTES_A_PAIR = 96  # of step and state: the relaxation, the prices and a policy's own tables
+
+
+Values = TypeVar("Values", np.ndarray, Array)
+
+
+class Prices(NamedTuple, Generic[Values]):
+    """What is lost at each step, as `losses` has it for the long run."""
+
+    step_index: Values  # [step, flat state]: an arm that acts against its sign loses its size
+    slot: Values  # [step]: for each unused slot
+
+
+def prices(problem: Problem) -> Prices[np.ndarray]:
+    relaxation = staged(problem.relaxation)
+    slot = relaxation.subsidies if problem.bandit.at_most else np.zeros(len(relaxation.weights))
+    return Prices(relaxation.step_index, slot)
+
+
+def loss_at(problem: Problem, visits: np.ndarray, step: int) -> np.ndarray:
+    """The loss per arm of the visits [..., row] of one step."""
+    index, slot = (part[step] for part in prices(problem))
+    unused = np.maximum(problem.n_active - visits[..., rows.ACTIVE].sum(axis=-1), 0)
+    lost = rows.join(np.maximum(index, 0), np.maximum(-index, 0))
+    return (visits @ lost + slot * unused) / problem.n_arms
+
+
+def started(bandit: Bandit, start: str) -> Bandit:
+    """With a run's `start` as its initial laws. The default leaves the model's own."""
+    initial_states.check(bandit, start)
+    if start == "stationary":
+        return bandit
+    labels = (label for arm in bandit.arms for label in arm.states)
+    return bandit.started(np.array([start in ("uniform", label) for label in labels], float))
+
+
+@dataclass(frozen=True)
+class _WholeArms:
+    """A layout's `draw`, with the problem's own start in the place of what it drew."""
+
+    draw: Callable[[Bandit, int, np.ndarray, np.ndarray], np.ndarray]
+    by_arm: bool
+
+    def __call__(
+        self, bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarray
+    ) -> np.ndarray:
+        first, counts = self.draw(bandit, n_arms, law, streams), bandit.initial_counts(n_arms)
+        if not self.by_arm:
+            first[:] = counts
+            return first
+        # States are interleaved within each type, so that the first k arms are a fair sample.
+        states = np.repeat(np.arange(len(counts), dtype=first.dtype), counts)
+        place = (np.arange(n_arms) - (counts.cumsum() - counts)[states] + 0.5) / counts[states]
+        by_type = np.argsort(initial_states.arm_types(bandit, n_arms), kind="stable")
+        first[:, by_type] = states[np.lexsort([place, bandit.type_of[states]])]
+        return first
+
+
+def from_whole_arms(engine: Simulator) -> Simulator:
+    """The engine, starting every replicate from the counts that the bound starts from."""
+
+    def whole(layout: StepLayout) -> StepLayout:
+        return layout._replace(draw=_WholeArms(layout.draw, engine.name == arms.engine.name))
+
+    return engine._replace(
+        layout=lambda policy, problem: whole(engine.layout(policy, problem)),
+        following=engine.following and whole(engine.following),
+    )
+
+
+class _Setting(NamedTuple):
+    """What all episodes share."""
+
+    model: Model
+    start: np.ndarray  # as the layout draws it, for one replicate
+    stream: np.uint64  # episode k's own stream is at position k of this one
+    weights: Array  # [step]
+    prices: Prices[Array]
+    rewards: rows.Pair[Array]  # [flat state]
+    caps: Array  # the flat states that stand for an unbounded tail
+    fewest: np.int64  # active arms that the budget allows
+    most: np.int64
+
+
+class Played(NamedTuple):
+    """Each field has a leading axis of episodes. Amounts are for all arms together."""
+
+    reward: np.ndarray  # the weighted mean over steps
+    loss: np.ndarray  # [episode, step], without the weights
+    capped: np.ndarray  # [episode, cap]: the weighted mean number of arms there
+    broken: np.ndarray  # whether a step broke the budget
+
+
+class _EpisodeCarry(NamedTuple):
+    state: State
+    reward: Array
+    capped: Array
+    broken: Array
+
+
+def _play(kernel: EngineKernel, setting: _Setting, numbers: Array) -> Played:
+    streams, count = barrier(philox.bits(setting.stream, numbers)), len(numbers)
+    state = jnp.broadcast_to(setting.start, (count, *setting.start.shape))
+    if kernel.layout.init is not None:
+        state = driver.begin(kernel, setting.model, Replicates(streams, state, 0))
+
+    def step(carry: _EpisodeCarry, time: Array) -> tuple[_EpisodeCarry, Array]:
+        state, seen = kernel.step_all(setting.model, streams, time, carry.state)
+        visits = seen if kernel.layout.replicates_last else jax.tree.map(jnp.transpose, seen)
+        index, weight = setting.prices.step_index[time], setting.weights[time]
+        lost = rows.Pair(jnp.maximum(index, 0), jnp.maximum(-index, 0))
+        sums = _sums(visits, setting.rewards, lost)
+        loss, broken = sums.loss, carry.broken
+        if kernel.counts_budget:
+            loss += setting.prices.slot[time] * (setting.most - sums.spent)
+            broken |= (sums.spent < setting.fewest) | (sums.spent > setting.most) | (sums.signs < 0)
+        capped = carry.capped + weight * (
+            visits.passive[setting.caps] + visits.active[setting.caps]
+        )
+        reward = carry.reward + weight * sums.reward
+        return _EpisodeCarry(state, reward, capped, broken), loss
+
+    capped = jnp.zeros((len(setting.caps), count))
+    begun = _EpisodeCarry(kernel.turn(state), jnp.zeros(count), capped, jnp.zeros(count, bool))
+    times = jnp.arange(len(setting.weights))
+    if kernel.policy.stacked:
+        # Apart from the loop, the last step draws no moves. Its code is compiled twice, which is
+        # cheap only for such a policy.
+        carry, earlier = lax.scan(step, begun, times[:-1])
+        end, last = step(carry, times[-1])
+        loss = jnp.vstack([earlier, last])
+    else:
+        end, loss = lax.scan(step, begun, times)
+    return Played._make([end.reward, loss.T, end.capped.T, end.broken])
+
+
+class _Sums(NamedTuple):
+    reward: Array
+    loss: Array
+    spent: Array
+    signs: Array  # negative if any count is
+
+
+def _sums(visits: rows.Pair[Array], rewards: rows.Pair[Array], lost: rows.Pair[Array]) -> _Sums:
+    """Over the states of visits [flat state, episode]."""
+    passive, active = visits
+
+    def total(prices: rows.Pair[Array]) -> Array:
+        def own(part: slice) -> Array:
+            resting = prices.passive[part, None] * passive[part]
+            return resting + prices.active[part, None] * active[part]
+
+        return _folded(jnp.add, own, len(active))
+
+    spent = _folded(jnp.add, active.__getitem__, len(active))
+    signs = _folded(jnp.bitwise_or, lambda part: passive[part] | active[part], len(active))
+    return _Sums(total(rewards), total(lost), spent, signs)
+
+
+def _folded(
+    join: Callable[[Array, Array], Array], terms: Callable[[slice], Array], count: int
+) -> Array:
+    """Join `count` terms along the first axis, where `terms` computes any slice of them.
+
+    XLA's own reductions store the terms first, and their order may depend on the batch.
+    """
+    width = -(-count // _FOLD)
+    parts = [terms(slice(first, first + width)) for first in range(0, count, width)]
+    parts[-1] = select.blocks(parts[-1], width)[0]
+    joined = barrier(reduce(join, parts))
+    return joined[0] if width == 1 else _folded(join, joined.__getitem__, width)
+
+
+def caps(bandit: Bandit) -> np.ndarray:
+    """The flat states that stand for an unbounded tail."""
+    return (bandit.offsets[1:] - 1)[[arm.capped for arm in bandit.arms]]
+
+
+def check(policy: Policy, problem: Problem) -> None:
+    """Raise if the policy has no meaning here."""
+    with jax.enable_x64():
+        policy.prepare(problem)
+
+
+def all_alike(policy: Policy, problem: Problem) -> bool:
+    """Whether neither the policy nor the arms can make one episode differ from another."""
+    if policy.order is None:
+        draws = not policy.deterministic
+    else:
+        draws = order_of(policy, problem.relaxation).has_ties
+    sure_moves = (np.diff(problem.bandit.kernel.indptr) == 1).all()
+    return not draws and bool(sure_moves or problem.bandit.criterion.n_steps == 1)
+
+
+def _fitted(engine: Simulator, policy: Policy, problem: Problem) -> tuple[int, devices.Batching]:
+    """The episodes that are in memory together, and their batches. Raises if they cannot run.
+
+    Neither depends on how many are asked for, so one compilation serves.
+    """
+    size = max(_WIDER * driver.cached(engine.footprint(policy, problem, 1).working), 1)
+    count = size * devices.concurrent_batches() * len(devices.local())
+    driver.fitted(engine, policy, problem, count)
+    with devices.placed(count * engine.step_cost(policy, problem)):
+        return count, devices.batching(count, engine.footprint(policy, problem, count), size)
+
+
+def memory(engine: Simulator, policy: Policy, problem: Problem, recorded: int) -> int:
+    """Bytes, with `recorded` steps of all episodes in one `play`."""
+    (count, batching), bandit = _fitted(engine, policy, problem), problem.bandit
+    tables = _BYTES_A_PAIR * bandit.criterion.n_steps * bandit.n_states
+    kept = tables + _BYTES_A_STEP * recorded
+    return batching.bytes(engine.footprint(policy, problem, count)) + kept
+
+
+class Episodes:
+    """Episode k of one policy at one N depends on `stream` and k alone."""
+
+    def __init__(
+        self, policy: Policy, problem: Problem, engine: Simulator, stream: np.uint64
+    ) -> None:
+        self.name, self.problem = policy.name, problem
+        count, self.batching = _fitted(engine, policy, problem)
+        self.step_cost = count * engine.step_cost(policy, problem)
+        bandit, layout = problem.bandit, from_whole_arms(engine).layout(policy, problem)
+        self.kernel = EngineKernel.of(policy, problem, layout)
+        if policy.stacked and not bandit.at_most:  # LIP's queue holds every arm, so it spends M
+            self.kernel = self.kernel._replace(counts_budget=False)
+        with jax.enable_x64(), devices.placed(self.step_cost):
+            self.setting = _Setting(
+                model=layout.prepare(policy, problem),
+                start=layout.draw(bandit, problem.n_arms, bandit.initial, np.array([stream]))[0],
+                stream=stream,
+                weights=jnp.asarray(staged(problem.relaxation).weights),
+                prices=jax.tree.map(jnp.asarray, prices(problem)),
+                rewards=rows.apart(jnp.asarray(bandit.rewards.ravel())),
+                caps=jnp.asarray(caps(bandit), jnp.int32),
+                fewest=np.int64(0 if bandit.at_most else problem.n_active),
+                most=np.int64(problem.n_active),
+            )
+
+    def play(self, first: int, count: int) -> Played:
+        numbers = np.arange(first, first + count)
+        with devices.placed(self.step_cost):
+            played: Played = devices.map_replicates(
+                _play, self.kernel, self.setting, numbers, *self.batching
+            )
+        if played.broken.any():
+            raise driver.broken_budget(self.name, self.problem)
+        return played

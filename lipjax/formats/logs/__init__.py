@@ -1,0 +1,1 @@
+"""Logs of observations, and the table of today's states."""

@@ -1,0 +1,1 @@
+"""Models in files, and built-in ones by name."""

@@ -1,0 +1,183 @@
+"""Models as named arrays, in .npz and .mat files. Nothing is ever unpickled."""
+
+import io
+import math
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from lipjax import rows
+from lipjax.bandit import Arm, Bandit
+from lipjax.checks.labelled import labelled
+from lipjax.checks.layouts import Arranged, arrange
+from lipjax.errors import LipjaxError, listing, warn
+from lipjax.formats import files, headers, size_limits
+from lipjax.formats.models import matlab
+from lipjax.formats.models.contents import ModelContents, started
+
+_MATRICES = ("P0", "P1", "R0", "R1", "P", "R")
+_NUMERIC = (*_MATRICES, "budget", "shares", "at_most", "horizon", "discount", "initial")
+_LABELS = ("names", "states", "n_states")
+_SAVED_ORDER = "arm,state,next:arm,state"
+
+_Keys = tuple[tuple[str, ...], tuple[str, ...]]
+
+
+def read(path: Path, order: str | None) -> ModelContents:
+    arrays = _arrays(path)
+    p_keys, r_keys = _keys(arrays)
+    p = [labelled(arrays[key], key, transitions=True) for key in p_keys]
+    r = [labelled(arrays[key], key, transitions=False) for key in r_keys]
+    # What `save` wrote needs no note on its axes, even with as many arms as states.
+    if order is None and "n_states" in arrays and [x.values.ndim for x in p + r] == [3, 3, 2, 2]:
+        order = _SAVED_ORDER
+    arranged = arrange(p, r, order, {}, in_file=True)
+    count, size = arranged.rewards.shape[:2]
+    size_limits.check_sizes([size], count)
+    for note in arranged.notes:
+        warn(f"{path}: {note}")
+    budget, at_most = _scalar(arrays, "budget"), _scalar(arrays, "at_most")
+    return ModelContents(
+        _with_initial(_arms(arranged, arrays), arrays.get("initial")),
+        budget,
+        shares=arrays["shares"].ravel() if "shares" in arrays else None,
+        at_most=None if at_most is None else bool(at_most),
+        horizon=_scalar(arrays, "horizon"),
+        discount=_scalar(arrays, "discount"),
+    )
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    data = files.read_bytes(path)
+    is_mat = path.suffix.lower() == ".mat"
+    wanted = _NUMERIC if is_mat else (*_NUMERIC, *_LABELS)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            arrays, unread = matlab.variables(data, wanted) if is_mat else _npz(data)
+    except LipjaxError:
+        raise
+    except Exception as error:  # the libraries raise whatever their parsers do
+        raise LipjaxError(f"not a readable {path.suffix} file ({error})") from None
+    headers.warn_ignored(path, "array", unread, wanted)
+    for key, array in arrays.items():
+        kinds = "U" if key in ("names", "states") else "biuf"
+        is_cells = key in _MATRICES and array.dtype == object
+        if array.dtype.kind not in kinds and not is_cells:
+            raise LipjaxError(f"{key} holds values of the wrong kind ({array.dtype})")
+    return arrays
+
+
+def _keys(arrays: dict[str, np.ndarray]) -> _Keys:
+    """The arrays that hold the transitions, and those that hold the rewards."""
+    alike: list[_Keys] = [(("P0", "P1"), ("R0", "R1")), (("P",), ("R",))]
+    mixed: list[_Keys] = [(("P0", "P1"), ("R",)), (("P",), ("R0", "R1"))]
+    whole = [(p, r) for p, r in alike if set(p + r) <= arrays.keys()]
+    whole = whole or [(p, r) for p, r in mixed if set(p + r) <= arrays.keys()]
+    if len(whole) == 1:
+        return whole[0]
+    raise LipjaxError(
+        f"expected either the arrays P0, P1, R0 and R1, or P and R. Of these it has "
+        f"{listing(key for key in _MATRICES if key in arrays) or 'none'}"
+    )
+
+
+def _scalar(arrays: dict[str, np.ndarray], key: str) -> float | None:
+    if key not in arrays:
+        return None
+    if arrays[key].size != 1:
+        raise LipjaxError(f"{key} must be one value, not of shape {arrays[key].shape}")
+    return float(arrays[key].item())
+
+
+def _npz(data: bytes) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The arrays that we know, and the names of the others."""
+    archive, npy = zipfile.ZipFile(io.BytesIO(data)), np.lib.format
+    size_limits.check_archive(archive)
+    arrays, unread = {}, []
+    for entry in archive.infolist():
+        if (key := entry.filename.removesuffix(".npy")) not in (*_NUMERIC, *_LABELS):
+            unread.append(key)
+            continue
+        with archive.open(entry) as file:
+            first = npy.read_magic(file) == (1, 0)
+            read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+            shape, _, dtype = read_header(file)
+            if dtype.hasobject:
+                raise LipjaxError(f"{key} holds pickled objects, which are never loaded")
+            size_limits.check(f"entries in {key}", math.prod(shape), size_limits.MAX_ENTRIES)
+            if math.prod(shape) * dtype.itemsize > entry.file_size:
+                raise LipjaxError(f"{key} is cut short")
+            file.seek(0)
+            arrays[key] = npy.read_array(file, allow_pickle=False)
+    return arrays, unread
+
+
+def _arms(arranged: Arranged, arrays: dict[str, np.ndarray]) -> list[Arm]:
+    """Types of different sizes are padded to the largest, and `n_states` gives their own."""
+    p, r = arranged.transitions, arranged.rewards
+    count, size = r.shape[:2]
+    names = arrays.get("names", np.full(count, "arm"))
+    sizes = arrays.get("n_states", np.full(count, size))
+    states = arrays.get("states", np.arange(size).astype(str))
+    if names.shape != (count,) or states.shape not in ((size,), (count, size)):
+        raise LipjaxError(f"names and states must label {count} arms of {size} states")
+    if (
+        sizes.shape != (count,)
+        or sizes.dtype.kind not in "iu"
+        or not 0 < sizes.min() <= sizes.max() <= size
+    ):
+        raise LipjaxError(f"n_states must hold {count} whole numbers from 1 to {size}")
+    if (sizes == size).all() and (states == states.reshape(-1, size)[0]).all():
+        return Arm.batch(p, r, names=names.tolist(), states=states.reshape(-1, size)[0].tolist())
+    labels = np.broadcast_to(states, (count, size))
+    return [
+        Arm(p[k, :n, :, :n], r[k, :n], name=str(names[k]), states=labels[k, :n].tolist())
+        for k, n in enumerate(sizes.tolist())
+    ]
+
+
+def _with_initial(arms: list[Arm], given: np.ndarray | None) -> list[Arm]:
+    """`given` is [state] for all types, or [type, state] with a row of NaN for one without."""
+    if given is None:
+        return arms
+    shape = len(arms), max(arm.n_states for arm in arms)
+    if given.size == shape[1] and given.squeeze().ndim < 2:  # MATLAB has no vectors
+        given = np.broadcast_to(given.ravel(), shape)
+    if given.shape != shape:
+        raise LipjaxError(f"initial has shape {given.shape}, not {shape[1:]} or {shape}")
+    return started(arms, [law[: arm.n_states] for arm, law in zip(arms, given, strict=True)])
+
+
+def encode(bandit: Bandit) -> bytes:
+    """A compressed .npz."""
+    sizes = np.diff(bandit.offsets)
+    count, size = len(sizes), int(sizes.max())
+    size_limits.check_sizes([size], count)
+    p = np.zeros((count, size, rows.N_ACTIONS, size))
+    r = np.zeros((count, size, rows.N_ACTIONS))
+    for block in bandit.blocks:
+        own = block.rewards.shape[1]
+        p[block.types, :own, :, :own], r[block.types, :own] = block.transitions, block.rewards
+    optional: dict[str, np.ndarray] = {k: np.array(x) for k, x in bandit.criterion.given.items()}
+    if any(arm.initial is not None for arm in bandit.arms):
+        optional["initial"] = np.zeros((count, size))
+        for law, arm in zip(optional["initial"], bandit.arms, strict=True):
+            law[: arm.n_states] = np.nan if arm.initial is None else arm.initial
+    file = io.BytesIO()
+    np.savez_compressed(
+        file,
+        names=[arm.name for arm in bandit.arms],
+        n_states=sizes,
+        P0=p[:, :, 0],
+        P1=p[:, :, 1],
+        R0=r[..., 0],
+        R1=r[..., 1],
+        budget=bandit.budget,
+        at_most=bandit.at_most,
+        shares=bandit.shares,
+        states=[arm.states + ("",) * (size - arm.n_states) for arm in bandit.arms],
+        **optional,  # type: ignore[arg-type]
+    )
+    return file.getvalue()

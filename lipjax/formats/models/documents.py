@@ -1,0 +1,148 @@
+"""Models as JSON or TOML documents."""
+
+import difflib
+import json
+import re
+import tomllib
+from collections.abc import Collection
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lipjax.bandit import Arm, Bandit, Criterion
+from lipjax.errors import LipjaxError, listing, unknown, within
+from lipjax.formats import files, headers, size_limits
+from lipjax.formats.models.contents import ModelContents
+from lipjax.formats.tabular import cells
+
+Json: TypeAlias = Any  # whatever a user's document holds, until it is checked
+
+_TOP = ("arms", "budget", "at_most", "horizon", "discount", "name", "source")
+_MATRICES = ("P0", "P1", "R0", "R1")
+_ARM = (*_MATRICES, "name", "share", "states", "features", "capped", "initial", "source")
+_SLIP = 0.75  # difflib's likeness, from 0 to 1, at which a key is taken for a misspelling
+_NOT_STRUCTURE = re.compile(r'"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|[^\[\]{}"\'#]++|["\']')
+
+
+def parse(path: Path, encoding: str | None = None, toml: bool = False) -> Json:
+    text = files.read_text(path, encoding)
+    brackets = np.frombuffer(_NOT_STRUCTURE.sub("", text).encode(), np.uint8)
+    depth = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1)).cumsum(dtype=np.int32)
+    size_limits.check("levels of nesting", int(depth.max(initial=0)), size_limits.MAX_NESTING)
+    try:
+        if toml:
+            return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise LipjaxError(f"line {error.lineno}, column {error.colno}: {error.msg}") from None
+    except (ValueError, RecursionError) as error:
+        raise LipjaxError(str(error)) from None
+
+
+def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        keys = sorted(key for key, _ in pairs)
+        raise LipjaxError(
+            f"the key {next(a for a, b in pairwise(keys) if a == b)!r} is given twice"
+        )
+    return found
+
+
+def read(path: Path, encoding: str | None) -> ModelContents:
+    document = _fields(parse(path, encoding, path.suffix.lower() == ".toml"), _TOP, ["arms"])
+    if not isinstance(document["arms"], list) or not document["arms"]:
+        raise LipjaxError("'arms' must be a list of at least one arm")
+    size_limits.check("arm types", len(document["arms"]), size_limits.MAX_TYPES)
+    entries = []
+    for k, entry in enumerate(document["arms"]):
+        with within(f"arms[{k}]"):
+            entries.append(_fields(entry, _ARM, _MATRICES))
+    size_limits.check_sizes([len(e["P0"]) if isinstance(e["P0"], list) else 0 for e in entries])
+    headers.warn_ignored(path, "key", (key for key in document if key not in _TOP), _TOP)
+    unread = (key for entry in entries for key in entry if key not in _ARM)
+    headers.warn_ignored(path, "arm key", unread, _ARM)
+    budget, shares = _numeric(document.get("budget"), "budget"), None
+    if any(given := ["share" in entry for entry in entries]):
+        if not all(given):
+            lacking = [f"arms[{k}]" for k, has in enumerate(given) if not has]
+            verb = "has" if len(lacking) == 1 else "have"
+            raise LipjaxError(f"{listing(lacking, 8)} {verb} no share, but other arms have")
+        shares = _numeric([entry["share"] for entry in entries], "share")
+    arms = _all_alike(entries) or [_arm(k, entry, len(entries)) for k, entry in enumerate(entries)]
+    criterion = {key: _numeric(document.get(key), key) for key in Criterion._fields}
+    found = ModelContents(arms, budget, shares, document.get("at_most"), document.get("name"))
+    return found._replace(**criterion)
+
+
+def _fields(entry: Json, known: Collection[str], required: Collection[str]) -> dict[str, Json]:
+    """Unknown keys are ignored, unless they look like a slip for one that is missing."""
+    if not isinstance(entry, dict):
+        raise LipjaxError(f"expected an object with the keys {', '.join(required)}")
+    for key in sorted(entry.keys() - set(known)):
+        absent = [name.lower() for name in known if name not in entry]
+        if difflib.get_close_matches(key.lower(), absent, cutoff=_SLIP):
+            raise unknown("key", key, known)
+    if missing := [key for key in required if key not in entry]:
+        raise LipjaxError(f"the key {missing[0]!r} is missing")
+    return {key: value for key, value in entry.items() if value is not None or key in required}
+
+
+def _numeric(value: Json, what: str) -> Json:
+    """Numbers may be given as text, such as "1/3"."""
+    if isinstance(value, list):
+        return [x if type(x) is float else _numeric(x, what) for x in value]
+    try:
+        return cells.number(value.strip(), {"."}) if isinstance(value, str) else value
+    except ValueError as error:
+        raise LipjaxError(f"{what}: {error}") from None
+
+
+def _arm(k: int, entry: dict[str, Json], count: int) -> Arm:
+    name = str(entry.get("name", "arm" if count == 1 else f"arm {k}"))
+    if not isinstance(entry.get("states", []), list):
+        raise LipjaxError(f"arm {name!r}: 'states' must be a list of labels")
+    described = "states", "features", "capped"
+    details: Json = {key: entry[key] for key in described if key in entry}
+    if "initial" in entry:
+        details["initial"] = _numeric(entry["initial"], f"arm {name!r}: initial")
+    matrices = (_numeric(entry[key], f"arm {name!r}: {key}") for key in _MATRICES)
+    return Arm.from_matrices(*matrices, name=name, **details)
+
+
+def _all_alike(entries: list[dict[str, Json]]) -> list[Arm] | None:
+    """A cohort of plain arms with the same states, checked in one batch. Otherwise None."""
+    states = entries[0].get("states")
+    if not isinstance(states, list | None) or any(
+        e.get("states") != states or e.keys() & {"features", "capped", "initial"} for e in entries
+    ):
+        return None
+    try:
+        P0, P1, R0, R1 = (np.array([entry[key] for entry in entries]) for key in _MATRICES)
+        p, r = np.stack([P0, P1], axis=2), np.stack([R0, R1], axis=2)
+    except ValueError:
+        return None
+    if p.dtype.kind not in "if" or r.dtype.kind not in "if" or p.shape != (*r.shape, r.shape[1]):
+        return None
+    return Arm.batch(p, r, names=[entry.get("name", "arm") for entry in entries], states=states)
+
+
+def encode(bandit: Bandit) -> bytes:
+    """JSON, with one arm a line."""
+    arms = []
+    for arm, share in zip(bandit.arms, bandit.shares.tolist(), strict=True):
+        entry: dict[str, Json] = {"name": arm.name, "share": share, "states": arm.states}
+        entry |= {f"P{u}": arm.transitions[:, u].tolist() for u in (0, 1)}
+        entry |= {f"R{u}": arm.rewards[:, u].tolist() for u in (0, 1)}
+        if arm.features is not None:
+            entry["features"] = arm.features.tolist()
+        if arm.capped:
+            entry["capped"] = True
+        if arm.initial is not None:
+            entry["initial"] = arm.initial.tolist()
+        arms.append(json.dumps(entry))
+    rule = {"name": bandit.name, "budget": bandit.budget, "at_most": bandit.at_most}
+    head = json.dumps(rule | bandit.criterion.given)
+    return (head[:-1] + ', "arms": [\n ' + ",\n ".join(arms) + "\n]}\n").encode()

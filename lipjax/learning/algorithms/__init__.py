@@ -1,0 +1,1 @@
+"""The learners. Each file ends in a `Learner`."""

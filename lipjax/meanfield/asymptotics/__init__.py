@@ -1,0 +1,1 @@
+"""How the gap depends on N, computed from the model."""

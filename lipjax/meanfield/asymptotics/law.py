@@ -1,0 +1,245 @@
+"""The law of the gap as N grows, computed from the model. Nothing is simulated."""
+
+import html
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lipjax.bandit import Bandit, require_long_run
+from lipjax.errors import LipjaxError, listing
+from lipjax.meanfield.asymptotics import dominant_paths, plateaus
+from lipjax.meanfield.asymptotics.borders import LOWER, UPPER, Region
+from lipjax.meanfield.asymptotics.large_deviations import Route
+from lipjax.meanfield.attractors.verdict import STARTS, AttractorReport, check_attractor, field_of
+from lipjax.policies import Policy
+from lipjax.solve import Relaxation, relax
+from lipjax.solve.relaxation import check_bandit
+
+LAWS = ("exponential", "power", "plateau", "zero", "undetermined")
+_TOLERANCE = 1e-6  # of a rate, relative to its size
+_ROUNDED_UP = 1e-6  # of the passive share: it stands for what M = ⌈αN⌉ adds at a large N
+_MANY_STATES = 64  # past this the verdict takes most of the time, so it tries fewer starts
+_SURENESS = {
+    "proved": "The attractor is proved to be global.",
+    "supported": "The law is only as sure as the attractor, which is supported but not proved.",
+    "fails": "The law is only as sure as the search for attractors, which can miss one.",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class GapLaw:
+    """How the gap between the bound and a policy's reward behaves as N grows.
+
+    `rate` is c in exp(−cN), b in N^−b, or the height of a plateau. With a `prefactor` A, the gap
+    tends to A·N^−3/2·exp(−cN) where αN and the types' counts are whole. An exponential law
+    describes the gap from N = `onset` on. `rate_range` holds the lowest and the highest plateau
+    among the attractors. What does not apply, or is not known, is None.
+    """
+
+    law: str  # one of `LAWS`
+    evidence: str
+    verdict: str  # on the attractor
+    rate: float | None = None
+    prefactor: float | None = None
+    onset: float | None = None
+    rate_range: tuple[float, float] | None = None
+
+    @property
+    def formula(self) -> str:
+        """The law in a few words."""
+        if self.law == "exponential" and self.prefactor is not None:
+            return f"gap ≈ {self.prefactor:.5g} · N^−3/2 · exp(−{self.rate:.6g} N)"
+        if self.law == "exponential":
+            return f"gap ≈ exp(−{self.rate:.6g} N), up to a power of N"
+        if self.law == "power":
+            return "gap ∝ N^−1/2"
+        if self.law == "plateau":
+            return f"gap → {self.rate:.6g}"
+        return "gap = 0" if self.law == "zero" else "no law was established"
+
+    def __repr__(self) -> str:
+        return f"GapLaw({self.law}: {self.formula})"
+
+    def _repr_html_(self) -> str:
+        return f"<p><b>{self.law}</b>: {self.formula}</p><p>{html.escape(self.evidence)}</p>"
+
+
+def gap_law(bandit: Bandit, policy: str | Policy = "lip") -> GapLaw:
+    """The law of a priority policy's gap as N grows.
+
+    - `exponential`: a loss needs a rare swing of the counts, away from a global attractor.
+    - `power`: the attractor lies on a border, so ordinary noise makes it lose.
+    - `plateau`: the limit earns less than the bound.
+    - `zero`: no loss can occur in the long run.
+    - `undetermined`: none of these could be established, and the evidence says why.
+    """
+    require_long_run(check_bandit(bandit), "the law of the gap")
+    starts = STARTS if bandit.n_states <= _MANY_STATES else STARTS // 20
+    return law_of(check_attractor(bandit, policy, starts=starts))
+
+
+def law_of(report: AttractorReport, relaxation: Relaxation | None = None) -> GapLaw:
+    """`gap_law`, for a verdict that is already decided. `relaxation` is that of its bandit."""
+    verdict = report.verdict
+    relaxation = relaxation or relax(report.bandit)
+    field = field_of(relaxation, report.policy)
+    point = report.attractors[0].points[0] if report.fixed_point is None else report.fixed_point
+    region = Region(field, relaxation, point[field.kept])
+    if not region.index.any() and region.slot_loss == 0:
+        evidence = "Every index is 0, so all policies earn the bound in the long run, at every N."
+        return GapLaw("zero", evidence, verdict)
+    if verdict == "undecided":
+        return GapLaw("undetermined", f"The attractor is undecided. {report.evidence}", verdict)
+    try:
+        if verdict == "fails":
+            return _without_global_attractor(region, report)
+        return _with_global_attractor(region, report)
+    except dominant_paths.Unknown as reason:
+        return GapLaw("undetermined", f"No law is claimed: {reason}.", verdict)
+
+
+def _without_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
+    heights = plateaus.heights(region, report)
+    span = min(heights), max(heights)
+    evidence = f"There is no global attractor. {report.evidence} "
+    if span[0] == 0:
+        if span[1] == 0:
+            evidence += "All attractors that were found earn the bound."
+        else:
+            evidence += f"One attractor earns the bound, and another falls {span[1]:.4g} short."
+        evidence += " The law depends on where the noise keeps the arms, which is not computed."
+        return GapLaw("undetermined", evidence, report.verdict, rate_range=span)
+    if span[1] - span[0] <= dominant_paths.SAME_RATE * span[1]:
+        evidence += f"Wherever the arms settle, they earn {heights[0]:.6g} less than the bound."
+    else:
+        evidence += (
+            f"The attractors earn from {span[0]:.6g} to {span[1]:.6g} less than the bound. The "
+            f"height given is that of the one which most starts reach. In the very long run the "
+            f"noise may favour another."
+        )
+    evidence += f" {_SURENESS[report.verdict]}"
+    return GapLaw("plateau", evidence, report.verdict, heights[0], rate_range=span)
+
+
+def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
+    verdict, sureness = report.verdict, _SURENESS[report.verdict]
+    if region.loses_among(region.occupied):
+        height = plateaus.height(region, region.mu[None])
+        if height == 0:
+            raise dominant_paths.Unknown(
+                "the policy loses at its fixed point, but only in states so rare that the height "
+                "of this plateau is lost in rounding"
+            )
+        evidence = (
+            f"The mean field settles where it earns {height:.6g} less than the bound, as the "
+            f"policy acts there against the sign of the Lagrangian index or leaves slots unused."
+        )
+        span = height, height
+        return GapLaw("plateau", f"{evidence} {sureness}", verdict, height, rate_range=span)
+    if region.degenerate and _noise_crosses(region):
+        evidence = (
+            "The fixed point earns the bound but is degenerate: the states above a border take "
+            "exactly the budget. Their count swings by about √N, and every arm too many or too "
+            "few can lose."
+        )
+        return GapLaw("power", f"{evidence} {sureness}", verdict, 0.5)
+    try:
+        found, direct = dominant_paths.cheapest(region, _TOLERANCE)
+    except dominant_paths.AtTheEdge:
+        if not _rounding_is_harmless(report):
+            raise
+        found, direct = [], True
+    if not found:
+        evidence = (
+            "The fixed point earns the bound, and from there the noise can never carry the arms "
+            "over a border beyond which they would lose."
+        )
+        return GapLaw("zero", f"{evidence} {sureness}", verdict)
+    rate = float(found[0].rate)
+    prefactor = _prefactor(region, found) if direct else None
+    evidence = f"{_describe(region, report.bandit, found, direct)} {sureness}"
+    return GapLaw("exponential", evidence, verdict, rate, prefactor, 1 / rate)
+
+
+def _rounding_is_harmless(report: AttractorReport) -> bool:
+    """Whether no loss can occur with M rounded up, either. Several types round in too many ways."""
+    bandit = report.bandit
+    if np.count_nonzero(bandit.shares) > 1:
+        return False
+    rounded = bandit.replace(budget=bandit.budget + _ROUNDED_UP * (1 - bandit.budget))
+    try:
+        region = dominant_paths.stable_region(relax(rounded), report.policy)
+        return region is not None and not dominant_paths.cheapest(region, _TOLERANCE).found
+    except (
+        dominant_paths.Unknown,
+        LipjaxError,
+    ):  # the rounded problem may have no bound, or no order
+        return False
+
+
+def _noise_crosses(region: Region) -> bool:
+    """Whether a degenerate fixed point lies on a lossy border that the noise moves across.
+
+    Counts that never crossed would follow the piece on the other side. If noise reaches the
+    border's count in that piece, it is centred on the border, and so it does cross.
+    """
+    first, last = region.pieces[0], region.pieces[-1]
+    for side, level, other in (UPPER, first + 1, last), (LOWER, last, first):
+        border = region.border(side, level)
+        if region.price(border, region.mu) > 0 and len(region.jumps(border, other)):
+            return True
+    return False
+
+
+def _prefactor(region: Region, found: list[Route]) -> float | None:
+    """A, from the local limit theorem for w·X. Borders of equal rate add up.
+
+    The theorem needs affine counts, and a w·X that takes every whole value near the border.
+    """
+    total = 0.0
+    for route in found:
+        jumps = np.rint(region.jumps(route.border, region.level)).astype(int)
+        if route.variance is None or not route.confined or np.gcd.reduce(jumps) != 1:
+            return None
+        overshoot = math.exp(-route.tilt) / math.expm1(-route.tilt) ** 2
+        density = 1 / math.sqrt(2 * math.pi * route.variance)
+        total += region.price(route.border, route.end) * overshoot * density
+    return total
+
+
+def _describe(region: Region, bandit: Bandit, found: list[Route], direct: bool) -> str:
+    route, field = found[0], region.field
+    if route.border.side == UPPER:
+        event = "the states that should act take more than the budget"
+    else:
+        event = "the states that may act cannot fill the budget"
+    if region.degenerate:
+        split = "It is degenerate, but loses on neither side"
+    elif region.level == field.n_eligible:
+        split = "It leaves slots unused"
+    else:
+        states = np.flatnonzero(field.kept)[region.split_states]
+        split = f"It splits {'the tied states' if len(states) > 1 else 'state'} "
+        split += listing((_label(bandit, state) for state in states), 4)
+    sentences = [
+        f"The fixed point is stable and earns the bound. {split}.",
+        f"The likeliest loss is that {event}, for which a share {route.border.margin:.3g} of the "
+        f"arms has to move.",
+    ]
+    if len(found) > 1:
+        sentences.append("A loss on the other side is just as likely.")
+    if not direct:
+        sentences.append(
+            "Nearer borders cost nothing. The rate is that of the straight path through them, "
+            "which no detour in a search could beat. The true rate cannot be higher."
+        )
+    sentences.append(f"Below N ≈ {1 / route.rate:,.0f} the gap can look like a power of N.")
+    return " ".join(sentences)
+
+
+def _label(bandit: Bandit, state: int) -> str:
+    k = bandit.type_of[state]
+    arm = bandit.arms[k]
+    label = repr(arm.states[state - bandit.offsets[k]])
+    return label if len(bandit.arms) == 1 else f"{label} of {arm.name!r}"

@@ -1,0 +1,1 @@
+"""Where the mean field's orbits end, and the verdict on a global attractor."""

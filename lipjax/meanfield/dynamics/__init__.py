@@ -1,0 +1,1 @@
+"""The mean-field map, its fixed point, and its stability there."""

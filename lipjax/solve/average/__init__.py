@@ -1,0 +1,1 @@
+"""The relaxation in the long run: the dual, the occupation measure, and their checks."""

@@ -1,0 +1,277 @@
+"""The relaxation's numbers, each checked, and solved again in higher precision where that fails.
+
+All types start in double precision. A type is *doubted* if one of its chains is nearly reducible,
+or if the estimated error of its index, its Q-values or the subsidy is too large for its own scale.
+Doubted types move to `precise` and the search starts again, so one hard type does not slow the
+rest. A type that is too large to move stays, and its error is reported.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from lipjax.bandit import Bandit
+from lipjax.errors import LipjaxError, likewise
+from lipjax.solve.average.dual import FLAT, SAME_GAIN, Crossing, Dual, Line
+from lipjax.solve.average.occupation_measure import optimal_measure, shortfall
+from lipjax.solve.average.subproblems import (
+    Number,
+    Subproblem,
+    describe_classes,
+    divide,
+    find_anchors,
+)
+from lipjax.solve.markov.chain import closed_classes
+from lipjax.solve.markov.policy_iteration import PrecisionLoss, Reading, Unresolved, at
+from lipjax.solve.multiprecision import work_limits
+from lipjax.solve.progress import Progress
+from lipjax.solve.tolerances import ACCURACY, EPS, TIE, USELESS, felt, merge_ties, tie_tolerance
+
+if TYPE_CHECKING:
+    from lipjax.solve.multiprecision.ball_policy_iteration import PreciseArm
+
+_SPLIT = 64 * EPS  # how far rounded probabilities split a tie, relative to a typical reward
+_MIDDLE = 1e-13  # a midpoint this near to zero is zero, relative to the length of its interval
+
+
+class AverageSolution(NamedTuple):
+    bound: float
+    subsidy: float
+    subsidy_range: tuple[float, float]
+    gain: np.ndarray  # [type]
+    flat_index: np.ndarray  # [flat state]
+    q_values: np.ndarray  # [flat state, action]
+    occupation: np.ndarray  # [flat state, action]
+    error: np.ndarray  # [type]: the estimated error, relative to each result's own scale
+    anchors: np.ndarray  # [type]: a state of the class that no action leaves
+
+
+class _Precisions:
+    """Which types are solved in which precision."""
+
+    def __init__(self, bandit: Bandit) -> None:
+        self.precise: dict[int, PreciseArm] = {}
+        self.last_resort: set[int] = set()
+        self._bandit, self._bits, self._work = bandit, 0, 0
+        for block in bandit.blocks:
+            if block.flat.shape[1] >= work_limits.SPARSE_FROM:
+                for k in block.types.tolist():
+                    self._move(k, work_limits.dense_work(block.flat.shape[1]))
+
+    def _move(self, k: int, most: float) -> bool:
+        arm = work_limits.precise_arm(
+            self._bandit.arms[k], min(most, work_limits.RELAX_WORK - self._work)
+        )
+        if arm is None:
+            return False
+        self.precise[k] = arm
+        self._work += arm.work
+        self._bits = max(self._bits, arm.bits)
+        return True
+
+    def doubt(self, types: list[int]) -> None:
+        for k in types:
+            if not self._move(k, work_limits.RELAX_WORK):
+                self.last_resort.add(k)
+
+    def double_the_bits(self) -> None:
+        self._bits *= 2
+        if self._bits > work_limits.MOST_BITS:
+            hardest = max(self.precise.values(), key=lambda arm: arm.bits)
+            raise LipjaxError(work_limits.out_of_bits(hardest.name))
+
+    def arithmetic(self) -> AbstractContextManager[None]:
+        if not self.precise:
+            return nullcontext()
+        from lipjax.solve.multiprecision.ball_policy_iteration import precision
+
+        return precision(self._bits)
+
+
+@np.errstate(all="ignore")  # what overflows fails its check
+def solve(bandit: Bandit) -> AverageSolution:
+    anchors = find_anchors(bandit)
+    precisions = _Precisions(bandit)
+    with Progress() as progress:
+        while True:
+            parts = divide(bandit, anchors, precisions.precise, precisions.last_resort, progress)
+            movable = np.ones(len(bandit.arms), bool)
+            movable[[*precisions.precise, *precisions.last_resort]] = False
+            try:
+                with precisions.arithmetic():
+                    return _attempt(Dual(bandit, parts), anchors, _Errors(bandit, movable))
+            except PrecisionLoss as doubt:
+                precisions.doubt(doubt.types)
+            except Unresolved:
+                precisions.double_the_bits()
+
+
+class _Errors:
+    """The largest error of each type so far, relative to the scale of the result that has it."""
+
+    def __init__(self, bandit: Bandit, movable: np.ndarray) -> None:
+        self.relative = np.zeros(len(bandit.arms))
+        self._bandit, self._movable = bandit, movable
+
+    def add(self, types: np.ndarray, relative: np.ndarray | float) -> None:
+        self.relative[types] = np.maximum(self.relative[types], relative)
+
+    def doubt(self, which: np.ndarray) -> None:
+        doubted = np.flatnonzero(which & self._movable)
+        if len(doubted):
+            raise PrecisionLoss(doubted)
+
+    def check(self) -> None:
+        self.doubt(~(self.relative <= ACCURACY))
+        if not self.relative.max() < USELESS:
+            arm = self._bandit.arms[self.relative.argmax()]
+            raise LipjaxError(work_limits.too_large(arm, "its relaxation cannot be solved"))
+
+
+def _attempt(dual: Dual, anchors: np.ndarray, errors: _Errors) -> AverageSolution:
+    bandit = dual.bandit
+    left = dual.crossing(-FLAT)
+    right = left if left.high.slope > FLAT else dual.crossing(FLAT)
+    first, last = _subsidy_range(dual, left, right)
+    slack = bandit.at_most and float(right.subsidy) < 0
+    exact = first
+    if first < last:
+        exact = (first + last) / 2
+        if abs(float(exact)) < _MIDDLE * float(last - first):
+            exact = 0.0
+    line = dual.solve(exact, left.high)
+    subsidy = float(exact)
+    readings = _read(dual, line, exact, errors)
+    errors.check()  # before the subsidy's error, which one bad type would bring on the others
+
+    subsidy_error = 0.0
+    for end in [left] if right is left else [left, right]:
+        if bandit.at_most and float(end.subsidy) + end.error < 0:
+            continue  # the subsidy is held at 0, wherever exactly this end lies
+        own = readings if end.subsidy is exact else _read(dual, end.optimal, end.subsidy, errors)
+        errors.add(np.flatnonzero(end.marginal), _subsidy_error(dual, own, end))
+        subsidy_error = max(subsidy_error, end.error)
+    errors.check()
+    _check_one_gain(dual, line, readings, subsidy, errors)
+
+    gain, index, q_values = _indices(dual, readings, subsidy, subsidy_error, anchors)
+    if not np.isfinite(q_values).all():
+        k = bandit.type_of[np.isfinite(q_values).all(axis=1).argmin()]
+        raise LipjaxError(work_limits.overflows(bandit.arms[k].name))
+    occupation = optimal_measure(dual, left, line, index, subsidy, slack)
+    missing = shortfall(dual, occupation, line, subsidy)
+    if not missing <= ACCURACY:
+        errors.add(np.arange(len(bandit.arms)), missing)
+        errors.check()
+    bound = dual.value(line, subsidy)
+    if abs(bound) <= bandit.shares @ at(line.error, abs(subsidy)):
+        bound = 0.0
+    ends = float(first), float(last)
+    if first is last and abs(subsidy) <= subsidy_error:
+        subsidy, ends = 0.0, (0.0, 0.0)
+    for array in gain, index, q_values, occupation:
+        array.flags.writeable = False
+    return AverageSolution(
+        bound, subsidy, ends, gain, index, q_values, occupation, errors.relative, anchors
+    )
+
+
+def _subsidy_range(dual: Dual, left: Crossing, right: Crossing) -> tuple[Number, Number]:
+    """The subsidies that minimise the dual. A ball that holds zero counts as zero."""
+    first, last = left.subsidy, right.subsidy
+    if not first > 0 and (dual.bandit.at_most or not first < 0):
+        first = 0.0
+    if not last > 0 and (dual.bandit.at_most or not last < 0):
+        last = 0.0
+    if not first < last:
+        return first, first
+    flat = dual.solve((first + last) / 2, left.high)
+    first = dual.narrow(first, last, flat)
+    return first, dual.narrow(last, first, flat)
+
+
+def _relative(error: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return np.where(error == 0, 0, error / scale)
+
+
+def _floor(part: Subproblem, reading: Reading, subsidy: float) -> np.ndarray:
+    """[type, 1]: the subsidy and a typical reward, which every result's scale includes."""
+    typical = felt(part.typical, reading.gain[:, 0] - part.centre, part.rarest)
+    return abs(subsidy) + typical[:, None]
+
+
+def _read(dual: Dual, line: Line, subsidy: Number, errors: _Errors) -> list[Reading]:
+    """Each part's results, with their errors noted."""
+    readings = []
+    for part, solved in zip(dual.parts, line.solved, strict=True):
+        reading = part.read(solved, subsidy)
+        floor = _floor(part, reading, float(subsidy))
+        of_index = _relative(reading.error, np.abs(reading.advantage) + floor)
+        # The first value is 0 by definition, and has no error.
+        values = np.abs(reading.value[:, 1:]) + floor
+        of_value = _relative(reading.value_error[:, None], values)
+        errors.add(part.types, np.hstack([of_index, of_value]).max(axis=1))
+        readings.append(reading)
+    return readings
+
+
+def _subsidy_error(dual: Dual, readings: list[Reading], end: Crossing) -> float:
+    """The most that the subsidy's error does to itself or to any index, relative to its scale."""
+    if end.error == 0:
+        return 0.0
+    size = abs(float(end.subsidy))
+    worst = []
+    for part, reading in zip(dual.parts, readings, strict=True):
+        floor = _floor(part, reading, size)
+        moved = end.error * np.abs(reading.slope)
+        # A type whose rewards are all equal has no scale of its own.
+        scale = np.where(part.typical[:, None] > 0, np.abs(reading.advantage) + floor, np.inf)
+        worst.append(_relative(moved, scale).max())
+        own = floor[end.marginal[part.types]]
+        worst.append(end.error / own.max() if len(own) else 0.0)
+    return float(np.max(worst))
+
+
+def _check_one_gain(
+    dual: Dual, line: Line, readings: list[Reading], subsidy: float, errors: _Errors
+) -> None:
+    bandit = dual.bandit
+    uneven = np.zeros(len(bandit.arms), bool)
+    for part, reading in zip(dual.parts, readings, strict=True):
+        gain = reading.gain - part.centre[:, None]
+        size = np.abs(gain).max(axis=1) + abs(subsidy) + part.typical
+        uneven[part.types] = np.ptp(gain, axis=1) > SAME_GAIN * size
+    if not uneven.any():
+        return
+    k = int(uneven.argmax())
+    errors.doubt(np.arange(len(uneven)) == k)
+    arm = bandit.arms[k]
+    actions = dual.policy(line)[bandit.offsets[k] : bandit.offsets[k + 1]].astype(int)
+    (classes,) = closed_classes(arm.transitions[np.arange(arm.n_states), actions][None] > 0)
+    raise LipjaxError(
+        f"arm {arm.name!r}: its long-run reward depends on where it starts. The best policy has "
+        f"the closed classes {describe_classes(bandit, k, classes)}, and the better ones cannot "
+        f"be reached from every state"
+        + likewise([bandit.arms[j].name for j in np.flatnonzero(uneven)])
+    )
+
+
+def _indices(
+    dual: Dual, readings: list[Reading], subsidy: float, subsidy_error: float, anchors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gain of each type, and the index and Q over flat states."""
+    bandit = dual.bandit
+    gain, value, index, tolerance = np.empty((4, bandit.n_states))
+    for part, reading in zip(dual.parts, readings, strict=True):
+        gain[part.flat] = reading.gain
+        value[part.flat] = reading.value
+        index[part.flat] = reading.advantage
+        own = tie_tolerance(bandit.rewards[part.flat], reading.advantage) + reading.error
+        own += TIE * abs(subsidy) + _SPLIT * _floor(part, reading, 0)
+        if subsidy_error:
+            own += subsidy_error * np.abs(reading.slope)
+        tolerance[part.flat] = own
+    index = merge_ties(index, tolerance)
+    losses = np.maximum(np.outer(index, [1, -1]), 0)
+    return gain[bandit.offsets[:-1] + anchors], index, value[:, None] - losses

@@ -1,0 +1,1 @@
+"""The Whittle and Gittins indices."""

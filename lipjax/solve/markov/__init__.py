@@ -1,0 +1,1 @@
+"""Markov chains, and one arm's MDP at a given subsidy, in the long run."""

@@ -1,0 +1,1 @@
+"""One arm's MDP in ball arithmetic, where double precision cannot vouch for it."""

@@ -1,0 +1,1 @@
+"""The jobs, under their commands' names. Each owns its cells and its result."""

@@ -1,0 +1,1 @@
+"""The job `learn`, on a `Bandit` or on an arm given as a function."""
