@@ -37,7 +37,7 @@ def design(policy: Policy, problem: Problem) -> Design:
         if found and (needed := _BIAS / (n_arms * found[0].rate)) < _TOLERANCE:
             tolerance = max(needed, _FINEST_TOLERANCE)
             found, direct = dominant_paths.cheapest(region, tolerance, _FAR_BEHIND / n_arms)
-    except dominant_paths.Unknown:
+    except dominant_paths.Undetermined:
         found = []
     if not found:
         return _untilted(policy, problem, centre)

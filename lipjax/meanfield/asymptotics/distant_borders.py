@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lipjax.meanfield.asymptotics.borders import Border
-from lipjax.meanfield.asymptotics.large_deviations import Search, Tilter
+from lipjax.meanfield.asymptotics.large_deviations import ActionMinimiser, RateBounds
 
 _MAX_SEQUENCES = 27  # of the last steps: three steps among three levels, or four among two
 _MAX_LEVELS = 5  # the nearest ones, among which those sequences run
@@ -20,15 +20,15 @@ _CHANGED_STEPS = 6
 _MAX_STEPS = 150_000  # of all detours' sweeps together, which take some ten seconds
 _DISTINCT = 1e-3  # rates further apart than this, relative to their size, are of different paths
 _HOPELESS = 4.0  # times the ceiling: if going straight costs more, no detour is tried
-_UNKNOWN = Search(0.0, None)
+_UNKNOWN = RateBounds(0.0, None)
 
 Levels = tuple[int, ...]  # [step]: the split levels of a path's last steps
 
 
-def search(tilter: Tilter, split: range, border: Border, ceiling: float) -> Search:
+def search(minimiser: ActionMinimiser, split: range, border: Border, ceiling: float) -> RateBounds:
     """`split` holds the levels that can be split without a loss."""
-    region, field = tilter.region, tilter.field
-    straight = tilter.by_sweeps(border, _HOPELESS * ceiling)
+    region, field = minimiser.region, minimiser.field
+    straight = minimiser.by_sweeps(border, _HOPELESS * ceiling)
     if straight.least > _HOPELESS * ceiling:
         return straight
     if not straight.route:
@@ -37,17 +37,17 @@ def search(tilter: Tilter, split: range, border: Border, ceiling: float) -> Sear
     levels = sorted(level for level in held if level in split)
     long = [(level,) * steps for steps in _LONG_DETOURS for level in levels[:1] + levels[-1:]]
     guesses = [*long, *_sequences(levels, region.level), *_changes(route.levels, levels)]
-    rival, limit = np.inf, tilter.steps_followed + _MAX_STEPS
+    rival, limit = np.inf, minimiser.steps_followed + _MAX_STEPS
     for guess in dict.fromkeys(guesses):
-        other = tilter.by_sweeps(border, np.inf, guess)
+        other = minimiser.by_sweeps(border, np.inf, guess)
         rate = other.least if other.route else other.most
-        if rate < straight.least * (1 - _DISTINCT) or tilter.steps_followed > limit:
+        if rate < straight.least * (1 - _DISTINCT) or minimiser.steps_followed > limit:
             return _UNKNOWN
         if other.route and rate < route.rate:
             route = other.route
         if other.route and rate > straight.least * (1 + _DISTINCT):
             rival = min(rival, rate)
-    return Search(route.rate, route._replace(rival=rival))
+    return RateBounds(route.rate, route._replace(rival=rival))
 
 
 def _sequences(levels: list[int], own: int) -> Iterator[Levels]:

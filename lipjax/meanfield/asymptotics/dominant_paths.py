@@ -13,7 +13,12 @@ import numpy as np
 
 from lipjax.meanfield.asymptotics import distant_borders
 from lipjax.meanfield.asymptotics.borders import LOWER, UPPER, Border, Region
-from lipjax.meanfield.asymptotics.large_deviations import Route, Search, Tilter, Unsettled
+from lipjax.meanfield.asymptotics.large_deviations import (
+    ActionMinimiser,
+    NotConverged,
+    RateBounds,
+    Route,
+)
 from lipjax.meanfield.attractors.verdict import field_of
 from lipjax.meanfield.dynamics import stability
 from lipjax.meanfield.dynamics.field import EDGE
@@ -37,11 +42,11 @@ _NOT_FOUND = (
 )
 
 
-class Unknown(Exception):
+class Undetermined(Exception):
     """The rate could not be established. The message says why."""
 
 
-class AtTheEdge(Unknown):
+class OnlyTouched(Undetermined):
     """A border is closed when αN and the types' counts are whole, but may not be otherwise."""
 
 
@@ -52,18 +57,18 @@ class Routes(NamedTuple):
 
 class _Outcome(NamedTuple):
     border: Border
-    search: Search
+    search: RateBounds
     at_edge: bool
 
 
 def cheapest(region: Region, tolerance: float, within: float = 0.0) -> Routes:
     """The cheapest route to a loss, and that on the other side if it costs at most `within` more.
 
-    Rates are right to about `tolerance` of their size. Raises `Unknown` if some way to a loss
+    Rates are right to about `tolerance` of their size. Raises `Undetermined` if some way to a loss
     might be cheaper than all that were found.
     """
     if region.loses_among(region.reachable):
-        raise Unknown(
+        raise Undetermined(
             "the policy ranks some states against the sign of their index. They are empty at the "
             "fixed point, but a swing can fill them"
         )
@@ -72,12 +77,12 @@ def cheapest(region: Region, tolerance: float, within: float = 0.0) -> Routes:
         return Routes([], True)
     # A tilt that is too large overflows. The search notices that, and tries a smaller one.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        tilter = Tilter(region, tolerance)
-        routes = _cheapest(tilter, lossy, within)
-        if routes.found and not _passes(tilter, routes.found[0]):
-            raise Unknown(_ONLY_TOUCHED)
+        minimiser = ActionMinimiser(region, tolerance)
+        routes = _cheapest(minimiser, lossy, within)
+        if routes.found and not _passes(minimiser, routes.found[0]):
+            raise Undetermined(_ONLY_TOUCHED)
     if routes.found and region.price(routes.found[0].border, routes.found[0].end) == 0:
-        raise Unknown(
+        raise Undetermined(
             "the nearest states that could lose are empty on the cheapest path to their border"
         )
     return routes
@@ -93,12 +98,12 @@ def stable_region(relaxation: Relaxation, policy: Policy) -> Region | None:
     return Region(field, relaxation, mu)
 
 
-def _cheapest(tilter: Tilter, lossy: list[Border], within: float) -> Routes:
-    region, lossless = tilter.region, _lossless_levels(tilter.region, lossy)
-    far = partial(distant_borders.search, tilter, lossless)
+def _cheapest(minimiser: ActionMinimiser, lossy: list[Border], within: float) -> Routes:
+    region, lossless = minimiser.region, _lossless_levels(minimiser.region, lossy)
+    far = partial(distant_borders.search, minimiser, lossless)
     if region.degenerate:
         return Routes(_settled(_compare(region, lossy, lossless, far, within), within), False)
-    exits = _compare(region, region.exits(), region.pieces, tilter.search, within)
+    exits = _compare(region, region.exits(), region.pieces, minimiser.search, within)
     if not exits:
         return Routes([], True)
     near = [o for o in exits if any(region.coincide(o.border, border) for border in lossy)]
@@ -114,19 +119,19 @@ def _cheapest(tilter: Tilter, lossy: list[Border], within: float) -> Routes:
         return Routes(_settled(near + [o for o in others if o.search.route], within), True)
     try:
         return Routes(_settled(_compare(region, lossy, lossless, far, within), within), False)
-    except AtTheEdge:
+    except OnlyTouched:
         raise
-    except Unknown:
+    except Undetermined:
         least = min(outcome.search.least for outcome in exits)
         if least == 0:
             raise
-        raise Unknown(
+        raise Undetermined(
             f"the gap falls at least about as fast as exp(−{least:.3g} N), but the likeliest "
             f"loss lies beyond borders that cost nothing, and the search there did not settle"
         ) from None
 
 
-def _passes(tilter: Tilter, route: Route) -> bool:
+def _passes(minimiser: ActionMinimiser, route: Route) -> bool:
     """Whether stronger tilts carry a route over its border, which proves that it can be passed.
 
     Where the arms can only touch a border, a search still comes within any tolerance of it.
@@ -135,9 +140,9 @@ def _passes(tilter: Tilter, route: Route) -> bool:
         return True  # K is strictly convex here, and no other piece can stop the path
     border = route.border
     for factor in _STRONGER:
-        with suppress(Unsettled):
-            end = tilter.follow(factor * route.tilts, factor * route.tilt).points[-1]
-            if border.weights @ (end - tilter.mass) - border.margin > EDGE:
+        with suppress(NotConverged):
+            end = minimiser.follow(factor * route.tilts, factor * route.tilt).points[-1]
+            if border.weights @ (end - minimiser.mass) - border.margin > EDGE:
                 return True
     return False
 
@@ -154,7 +159,7 @@ def _compare(
     region: Region,
     borders: list[Border],
     split: range,
-    search: Callable[[Border, float], Search],
+    search: Callable[[Border, float], RateBounds],
     within: float,
     ceiling: float = np.inf,
 ) -> list[_Outcome]:
@@ -167,7 +172,7 @@ def _compare(
             continue
         limit = min(ceiling, _ceiling(outcomes, within))
         if border.margin <= EDGE or (reach == "edge" and limit == np.inf):
-            found = Search(0.0, None)
+            found = RateBounds(0.0, None)
         else:
             found = search(border, limit)
         if reach == "edge":
@@ -191,7 +196,7 @@ def _settled(outcomes: list[_Outcome], within: float) -> list[Route]:
     """The routes that matter, if no border without one could be cheaper."""
     for outcome in outcomes:
         if not outcome.search.route and not outcome.search.least > _ceiling(outcomes, 0.0):
-            raise AtTheEdge(_AT_THE_EDGE) if outcome.at_edge else Unknown(_NOT_FOUND)
+            raise OnlyTouched(_AT_THE_EDGE) if outcome.at_edge else Undetermined(_NOT_FOUND)
     routes = [outcome.search.route for outcome in outcomes if outcome.search.route]
     ceiling = _ceiling(outcomes, within)
     return sorted((route for route in routes if route.rate <= ceiling), key=lambda r: r.rate)

@@ -51,7 +51,7 @@ class Route(NamedTuple):
     rival: float = np.inf  # the rate of the next best way there, if another was found
 
 
-class Search(NamedTuple):
+class RateBounds(NamedTuple):
     """What is known of a border's rate."""
 
     least: float  # it is at least this
@@ -59,21 +59,21 @@ class Search(NamedTuple):
     most: float = np.inf  # without a route: the cost of a path that was still getting cheaper
 
 
-class Path(NamedTuple):
+class TiltedOrbit(NamedTuple):
     points: np.ndarray  # [step + 1, state], from μ* on
     charges: np.ndarray  # [step]
     costs: np.ndarray  # [step]
     levels: tuple[int, ...]  # [step]
 
 
-class Unsettled(Exception):
+class NotConverged(Exception):
     """The tilts overflowed, or did not die out within the steps that can be followed."""
 
     def __init__(self, rate: float = np.inf) -> None:
         self.rate = rate  # of the cheapest path until then
 
 
-class Tilter:
+class ActionMinimiser:
     """Finds routes around one fixed point. Rates are right to about `tolerance` of their size."""
 
     def __init__(self, region: Region, tolerance: float) -> None:
@@ -86,7 +86,7 @@ class Tilter:
         self.mass = np.where(region.occupied, region.mu, 0.0)
         self.affine = not region.degenerate and len(region.split_states) <= 1
 
-    def search(self, border: Border, ceiling: float) -> Search:
+    def search(self, border: Border, ceiling: float) -> RateBounds:
         """The cheapest way to a border of μ*'s own piece, unless it costs more than `ceiling`."""
         if self.affine:
             return self._by_newton(border, ceiling)
@@ -113,13 +113,13 @@ class Tilter:
         left = self.mass @ np.expm1(theta - means[field.type_of]) ** 2
         key = border.side, border.level
         if not np.isfinite(left) or steps >= self.limits.get(key, self.most_steps):
-            raise Unsettled
+            raise NotConverged
         if left * np.sqrt(steps) > self.tolerance * min(t, 1) * border.margin:
             return False
         self.limits.setdefault(key, min(_LONGER * (steps + _LONGER**2), self.most_steps))
         return True
 
-    def _affine_pass(self, border: Border, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _stationary_cumulant(self, border: Border, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """K at each of the tilts t, and θ [step, state] for the first of them."""
         region = self.region
         above = self.field.levels < region.level
@@ -141,15 +141,17 @@ class Tilter:
                     return self.field.budget * charges + region.mu @ theta, np.array(tilts[::-1])
                 next_check += 3 + next_check // 16
 
-    def _by_newton(self, border: Border, ceiling: float) -> Search:
+    def _by_newton(self, border: Border, ceiling: float) -> RateBounds:
         """Maximise t·b − K(t). Its value at any t is Chernoff's lower bound on the rate."""
         target = border.side * self.field.budget
         t, low, high, least = self._first_tilt(border), 0.0, _MAX_TILT, 0.0
         for _ in range(_MAX_ROUNDS):
             h = _DIFFERENCE * float(np.clip(t, _DIFFERENCE, 1))
             try:
-                (here, up, down), tilts = self._affine_pass(border, t + np.array([0, h, -h]))
-            except Unsettled:
+                (here, up, down), tilts = self._stationary_cumulant(
+                    border, t + np.array([0, h, -h])
+                )
+            except NotConverged:
                 if t < _SMALL_TILT:  # too slow a chain, which a smaller tilt would not mend
                     break
                 t, high = (low + t) / 2, t
@@ -164,17 +166,19 @@ class Tilter:
                 route = self._route(border, t, tilts, self.follow(tilts, t))
                 if abs(self._moved(border, route.end) - 1) > _ASTRAY:  # it left the piece early
                     found = self.by_sweeps(border, ceiling)
-                    return found if found.route else Search(rate, None)
-                return Search(rate, route._replace(rate=rate, tilt=t + change, variance=variance))
+                    return found if found.route else RateBounds(rate, None)
+                return RateBounds(
+                    rate, route._replace(rate=rate, tilt=t + change, variance=variance)
+                )
             low, high = (t, high) if short > 0 else (low, t)
             t += min(change, max(8 * t, 1) if t < 1 else t)
             if not low < t < high:
                 t = (low + high) / 2
             if high - low < _DIFFERENCE**3 * high:
                 break
-        return Search(least, None)
+        return RateBounds(least, None)
 
-    def _share_out(
+    def _adjoint_step(
         self, mu: np.ndarray, cumulants: np.ndarray, level: int, probability: float
     ) -> tuple[np.ndarray, float, np.ndarray]:
         """θ⁻, d, and the tilted probabilities of acting, where `level` is split at μ."""
@@ -184,14 +188,14 @@ class Tilter:
             charge = float(gains[members].sum())
             return passive + acting * (gains - charge), charge, acting
         chance, own = min(max(probability, _SURE), 1 - _SURE), gains[members]
-        charge = _fair_charge(self.field.mix(mu, level)[members], own, chance)
+        charge = _budget_multiplier(self.field.mix(mu, level)[members], own, chance)
         earlier = passive + acting * (gains - charge)
         growth = chance * np.expm1(own - charge)
         earlier[members] = passive[members] + np.log1p(growth)
         acting[members] = (chance + growth) / (1 + growth)
         return earlier, charge, acting
 
-    def follow(self, tilts: np.ndarray, tilt: float) -> Path:
+    def follow(self, tilts: np.ndarray, tilt: float) -> TiltedOrbit:
         """The mean field's own path under these tilts, through whichever pieces it visits."""
         field = self.field
         self.steps_followed += len(tilts)
@@ -199,21 +203,21 @@ class Tilter:
         for theta in tilts:
             mu, cumulants = points[-1], self._cumulants(theta, tilt)
             level, probability = field.split(mu)
-            earlier, charge, acting = self._share_out(mu, cumulants, level, probability)
+            earlier, charge, acting = self._adjoint_step(mu, cumulants, level, probability)
             scaled = field.visits(mu, acting) * np.exp(-cumulants)
             points.append(np.exp(theta) * (field.forward @ scaled))
             charges.append(charge)
             levels.append(level)
             costs.append(theta @ points[-1] - earlier @ mu - field.budget * charge)
         if not np.isfinite(points[-1]).all():
-            raise Unsettled
-        return Path(np.array(points), np.array(charges), np.array(costs), tuple(levels))
+            raise NotConverged
+        return TiltedOrbit(np.array(points), np.array(charges), np.array(costs), tuple(levels))
 
     def _moved(self, border: Border, points: np.ndarray) -> np.ndarray:
         """[...]: the share of the way from μ* to a border that points [..., state] have come."""
         return (points - self.mass) @ border.weights / border.margin
 
-    def _route(self, border: Border, t: float, tilts: np.ndarray, path: Path) -> Route:
+    def _route(self, border: Border, t: float, tilts: np.ndarray, path: TiltedOrbit) -> Route:
         rate, end = float(path.costs.sum()), path.points[-1]
         clear = self._moved(border, end) * (1 - _INSIDE)
         confined = not self.region.degenerate and all(
@@ -222,7 +226,7 @@ class Tilter:
         costs = path.costs / rate
         return Route(border, rate, t, tilts, path.charges, costs, path.levels, end, confined)
 
-    def _pull_back(
+    def _adjoint_pass(
         self, border: Border, t: float, points: np.ndarray, detour: tuple[int, ...]
     ) -> np.ndarray:
         """θ [step, state] along a path that μ* precedes, for at least as many steps as it has.
@@ -235,13 +239,13 @@ class Tilter:
             mu = points[-len(tilts)] if len(tilts) <= len(points) else self.mass
             piece = (detour[-len(tilts)], 0.5) if len(tilts) <= len(detour) else None
             cumulants = self._cumulants(theta, t)
-            theta = self._share_out(mu, cumulants, *(piece or self.field.split(mu)))[0]
+            theta = self._adjoint_step(mu, cumulants, *(piece or self.field.split(mu)))[0]
             if len(tilts) == next_check:
                 if self._has_died_out(border, t, theta, len(tilts)):
                     return np.array(tilts[::-1])
                 next_check += 3 + next_check // 16
 
-    def _aim(self, border: Border, t: float, tilts: np.ndarray) -> tuple[float, Path]:
+    def _shoot(self, border: Border, t: float, tilts: np.ndarray) -> tuple[float, TiltedOrbit]:
         """The multiple of the tilts whose path ends on the border, by a guarded secant method."""
         scale, low, high = 1.0, 0.0, _MAX_TILT / np.abs(tilts).max()
         last_scale, last_moved = 0.0, 0.0
@@ -258,7 +262,7 @@ class Tilter:
             scale = min(scale + (1 - moved) / slope, 4 * scale) if slope > 0 else 4 * scale
             if not low < scale < high:
                 scale = (low + high) / 2
-        raise Unsettled
+        raise NotConverged
 
     def _sweep(self, border: Border, detour: tuple[int, ...]) -> Route:
         """Sweep the tilts backwards and the path forwards until the cost stops changing.
@@ -267,10 +271,10 @@ class Tilter:
         of the earlier ones, which also settles a path that runs along a kink between two pieces.
         """
         t = self._first_tilt(border)
-        tilts = self._pull_back(border, t, self.mass[None], detour)
+        tilts = self._adjoint_pass(border, t, self.mass[None], detour)
         best, last_rate, rises, stalled = None, np.inf, 0, 0
         for _ in range(_MAX_ROUNDS):
-            scale, path = self._aim(border, t, tilts)
+            scale, path = self._shoot(border, t, tilts)
             t, tilts = scale * t, scale * tilts
             route = self._route(border, t, tilts, path)
             short = border.margin * float(1 - self._moved(border, route.end))
@@ -285,12 +289,12 @@ class Tilter:
             if route.rate > last_rate:
                 rises += 1
             last_rate, stalled = route.rate, stalled + 1
-            fresh = self._pull_back(border, t, path.points[:-1], ())
+            fresh = self._adjoint_pass(border, t, path.points[:-1], ())
             earlier = np.vstack([fresh[: len(fresh) - len(tilts)], tilts])
             tilts = earlier + (fresh - earlier) / (1 + rises)
-        raise Unsettled(np.inf if best is None else best.rate)
+        raise NotConverged(np.inf if best is None else best.rate)
 
-    def by_sweeps(self, border: Border, ceiling: float, detour: tuple[int, ...] = ()) -> Search:
+    def by_sweeps(self, border: Border, ceiling: float, detour: tuple[int, ...] = ()) -> RateBounds:
         """A way to any border that no nearby way beats. `detour` shapes the first guess.
 
         Getting there costs at least as much as getting part of the way, which is quicker to find
@@ -301,23 +305,23 @@ class Tilter:
         for _ in range(_MAX_PARTS):
             try:
                 route = self._sweep(border._replace(margin=part * border.margin), detour)
-            except Unsettled as stop:
+            except NotConverged as stop:
                 if part == 1 and stop.rate < np.inf:
-                    return Search(least, None, stop.rate)
+                    return RateBounds(least, None, stop.rate)
                 if ceiling == np.inf or least > 0:
                     break
                 part, failed = part / 2, True
                 continue
             if part == 1:
-                return Search(route.rate, route)
+                return RateBounds(route.rate, route)
             least = route.rate
             if least > ceiling or failed:
                 break
             part = min(part * np.sqrt(_SPARE * ceiling / least), 1.0)
-        return Search(least, None)
+        return RateBounds(least, None)
 
 
-def _fair_charge(mix: np.ndarray, gains: np.ndarray, chance: float) -> float:
+def _budget_multiplier(mix: np.ndarray, gains: np.ndarray, chance: float) -> float:
     """The d at which a tied level acts as often as before, with its odds times exp(gain − d).
 
     Newton's method on the logarithm of the level's odds, kept within a bracket.

@@ -95,7 +95,7 @@ def law_of(report: AttractorReport, relaxation: Relaxation | None = None) -> Gap
         if verdict == "fails":
             return _without_global_attractor(region, report)
         return _with_global_attractor(region, report)
-    except dominant_paths.Unknown as reason:
+    except dominant_paths.Undetermined as reason:
         return GapLaw("undetermined", f"No law is claimed: {reason}.", verdict)
 
 
@@ -127,7 +127,7 @@ def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
     if region.loses_among(region.occupied):
         height = plateaus.height(region, region.mu[None])
         if height == 0:
-            raise dominant_paths.Unknown(
+            raise dominant_paths.Undetermined(
                 "the policy loses at its fixed point, but only in states so rare that the height "
                 "of this plateau is lost in rounding"
             )
@@ -146,7 +146,7 @@ def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
         return GapLaw("power", f"{evidence} {sureness}", verdict, 0.5)
     try:
         found, direct = dominant_paths.cheapest(region, _TOLERANCE)
-    except dominant_paths.AtTheEdge:
+    except dominant_paths.OnlyTouched:
         if not _rounding_is_harmless(report):
             raise
         found, direct = [], True
@@ -172,7 +172,7 @@ def _rounding_is_harmless(report: AttractorReport) -> bool:
         region = dominant_paths.stable_region(relax(rounded), report.policy)
         return region is not None and not dominant_paths.cheapest(region, _TOLERANCE).found
     except (
-        dominant_paths.Unknown,
+        dominant_paths.Undetermined,
         LipjaxError,
     ):  # the rounded problem may have no bound, or no order
         return False

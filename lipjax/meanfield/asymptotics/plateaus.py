@@ -3,7 +3,7 @@
 import numpy as np
 
 from lipjax.meanfield.asymptotics.borders import Region
-from lipjax.meanfield.asymptotics.dominant_paths import Unknown
+from lipjax.meanfield.asymptotics.dominant_paths import Undetermined
 from lipjax.meanfield.attractors import cycles
 from lipjax.meanfield.attractors.verdict import AttractorReport
 from lipjax.meanfield.dynamics import convergence
@@ -43,14 +43,14 @@ def heights(region: Region, report: AttractorReport) -> list[float]:
         if holds or not is_fixed_point:
             found.append(height(region, points, _SOLVED))
         if attractor.period is None and not report.spectral_radius > _UNSTABLE:
-            raise Unknown(
+            raise Undetermined(
                 "there is no global attractor, and some starts settled on nothing that could be "
                 "confirmed"
             )
     if holds:
         found.append(height(region, region.mu[None]))
     if not found:
-        raise Unknown("the fixed point is unstable, and no other attractor was found")
+        raise Undetermined("the fixed point is unstable, and no other attractor was found")
     return found
 
 
