@@ -36,7 +36,7 @@ def _first_step(
 ) -> tuple[priority_orders.Order, np.ndarray]:
     """The order at step 0, and bool [arm]: the arms of index 0 that LIP's relaxed plan serves."""
     counts, planned = np.bincount(flat, minlength=bandit.n_states), np.zeros(len(flat), bool)
-    if isinstance(policy.order, priority_orders.Direct):
+    if isinstance(policy.order, priority_orders.BanditRule):
         return policy.order.of(bandit), planned
     check_size(bandit)
     cohort = bandit.replace(shares=np.bincount(bandit.type_of, counts)).started(counts)

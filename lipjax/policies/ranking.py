@@ -1,6 +1,6 @@
 """Priority policies: activate the M arms whose states rank highest, breaking ties uniformly.
 
-The orders themselves, with their levels, are in `solve.orders`.
+The orders themselves, with their levels, are in `solve.priority_orders`.
 """
 
 from collections.abc import Callable, Sequence
@@ -60,7 +60,7 @@ class _Prepare:
     def __call__(self, problem: Problem) -> Ranking:
         if self.rule is priority_orders.lagrangian:
             require_long_run(problem.bandit, "LIP as one fixed order")
-        order = priority_orders.remembered(self.rule, problem.relaxation)
+        order = priority_orders.cached_order(self.rule, problem.relaxation)
         levels, n_eligible = jnp.asarray(order.levels, jnp.int32), jnp.int32(order.n_eligible)
         ties = Ties.of(order) if order.has_ties else None
         return Ranking(levels, n_eligible, jnp.int64(problem.n_active), ties)

@@ -30,7 +30,8 @@ class Order(NamedTuple):
 
     @classmethod
     def of(cls, scores: np.ndarray, eligible: np.ndarray, at_most: bool) -> "Order":
-        eligible = eligible | (not at_most)
+        if not at_most:
+            eligible = np.ones(len(scores), bool)
         distinct = np.unique(-scores[eligible])
         levels = np.where(eligible, distinct.searchsorted(-scores), len(distinct))
         return cls(scores, levels, len(distinct))
@@ -55,7 +56,7 @@ class MayHaveOrder(Protocol):
 
 
 @lru_cache(maxsize=4)
-def remembered(rule: Rule, relaxation: Relaxation) -> Order:
+def cached_order(rule: Rule, relaxation: Relaxation) -> Order:
     """A cell asks for its order several times, and Whittle's is costly."""
     return rule(relaxation)
 
@@ -64,7 +65,7 @@ def order_of(policy: MayHaveOrder, relaxation: Relaxation, purpose: str = "this"
     """The order of a priority policy. `purpose` names what needs it, for the error."""
     if policy.order is None:
         raise LipjaxError(f"{purpose} needs a priority policy, and {policy.name!r} is not one")
-    return remembered(policy.order, relaxation)
+    return cached_order(policy.order, relaxation)
 
 
 def worth_a_slot(index: np.ndarray, subsidy: np.ndarray | float) -> np.ndarray:
@@ -84,7 +85,7 @@ def lagrangian(relaxation: Relaxation) -> Order:
 
 
 @dataclass(frozen=True)
-class Direct:
+class BanditRule:
     """A rule that needs only the bandit, so that a schedule can do without the relaxation."""
 
     of: Callable[[Bandit], Order]
@@ -127,7 +128,7 @@ def _by_computed_scores(bandit: Bandit, scores: np.ndarray) -> Order:
     return Order.of(scores, scores > 0, bandit.at_most)
 
 
-whittle, myopic, indifferent = Direct(_whittle), Direct(_myopic), Direct(_indifferent)
+whittle, myopic, indifferent = BanditRule(_whittle), BanditRule(_myopic), BanditRule(_indifferent)
 RULES: dict[str, Rule] = {
     "lip": lagrangian,
     "whittle": whittle,

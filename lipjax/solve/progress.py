@@ -1,4 +1,7 @@
-"""A line on standard error while a solve is slow."""
+"""A line on standard error while a solve is slow.
+
+Rich is not used: importing it and starting its display take longer than most solves.
+"""
 
 import sys
 import time

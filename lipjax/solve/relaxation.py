@@ -5,7 +5,7 @@
     g + Q(x,u) = r(x,u) + (1 − u)·λ + Σ_y p(y|x,u) max_v Q(y,v)        index(x) = Q(x,1) − Q(x,0)
     bound = min over λ of  Σ_types share·g(λ) − (1 − α)·λ              (λ ≥ 0 for "at most")
 
-That is under average reward. `staged` has the same for a horizon or a discount.
+That is under average reward. `horizon` has the same for a horizon or a discount.
 """
 
 from collections.abc import Hashable
@@ -23,21 +23,10 @@ from lipjax.solve.average.dual import FLAT
 from lipjax.solve.average.indifference import indifference_note
 from lipjax.solve.horizon import optimal_plan as by_step
 from lipjax.solve.multiprecision import work_limits
-from lipjax.solve.tolerances import ACCURACY, TIE, merge_ties
+from lipjax.solve.tolerances import ACCURACY
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = [
-    "TIE",
-    "Relaxation",
-    "Staged",
-    "cap_note",
-    "check_bandit",
-    "merge_ties",
-    "relax",
-    "staged",
-]
 
 _LEAST_BUDGET = 10 * FLAT  # the least share of arms that are active, or passive
 _ON_THE_CAP = 1e-10  # the share of all arms on a cap that earns a warning

@@ -55,7 +55,7 @@ def _centre(rewards: np.ndarray) -> np.ndarray:
     return best[np.arange(len(best)), np.abs(best).argmin(axis=1)]
 
 
-def felt(typical: np.ndarray, gain: np.ndarray, rarest: np.ndarray) -> np.ndarray:
+def effective_reward(typical: np.ndarray, gain: np.ndarray, rarest: np.ndarray) -> np.ndarray:
     """[type]: the typical reward, or less if it is seldom met, as when only an overflow costs.
 
     `gain` is without the centre. It may be truly 0, but cannot be tiny unless `rarest` is: a lower

@@ -1,9 +1,9 @@
 """The relaxation's numbers, each checked, and solved again in higher precision where that fails.
 
-All types start in double precision. A type is *doubted* if one of its chains is nearly reducible,
-or if the estimated error of its index, its Q-values or the subsidy is too large for its own scale.
-Doubted types move to `precise` and the search starts again, so one hard type does not slow the
-rest. A type that is too large to move stays, and its error is reported.
+All types start in double precision. A type is *promoted* to ball arithmetic if one of its chains is
+nearly reducible, or if the estimated error of its index, its Q-values or the subsidy is too large
+for its own scale. The search then starts again, with the other types still in double precision. A
+type that is too large to promote stays, and its error is reported.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -13,23 +13,38 @@ import numpy as np
 
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, likewise
-from lipjax.solve.average.dual import FLAT, SAME_GAIN, Crossing, Dual, Line
+from lipjax.solve.average.dual import FLAT, SAME_GAIN, Breakpoint, Dual, SupportingLine
 from lipjax.solve.average.occupation_measure import optimal_measure, shortfall
 from lipjax.solve.average.subproblems import (
     Number,
     Subproblem,
     describe_classes,
-    divide,
     find_anchors,
+    split_by_precision,
 )
 from lipjax.solve.markov.chain import closed_classes
-from lipjax.solve.markov.policy_iteration import PrecisionLoss, Reading, Unresolved, at
+from lipjax.solve.markov.policy_iteration import (
+    OptimalValues,
+    PrecisionLoss,
+    TooFewBits,
+    action_losses,
+    at_subsidy,
+)
 from lipjax.solve.multiprecision import work_limits
+from lipjax.solve.multiprecision.promotion import promoted
 from lipjax.solve.progress import Progress
-from lipjax.solve.tolerances import ACCURACY, EPS, TIE, USELESS, felt, merge_ties, tie_tolerance
+from lipjax.solve.tolerances import (
+    ACCURACY,
+    EPS,
+    TIE,
+    USELESS,
+    effective_reward,
+    merge_ties,
+    tie_tolerance,
+)
 
 if TYPE_CHECKING:
-    from lipjax.solve.multiprecision.ball_policy_iteration import PreciseArm
+    from lipjax.solve.multiprecision.ball_policy_iteration import BallMdp
 
 _SPLIT = 64 * EPS  # how far rounded probabilities split a tie, relative to a typical reward
 _MIDDLE = 1e-13  # a midpoint this near to zero is zero, relative to the length of its interval
@@ -51,7 +66,7 @@ class _Precisions:
     """Which types are solved in which precision."""
 
     def __init__(self, bandit: Bandit) -> None:
-        self.precise: dict[int, PreciseArm] = {}
+        self.precise: dict[int, BallMdp] = {}
         self.last_resort: set[int] = set()
         self._bandit, self._bits, self._work = bandit, 0, 0
         for block in bandit.blocks:
@@ -60,9 +75,7 @@ class _Precisions:
                     self._move(k, work_limits.dense_work(block.flat.shape[1]))
 
     def _move(self, k: int, most: float) -> bool:
-        arm = work_limits.precise_arm(
-            self._bandit.arms[k], min(most, work_limits.RELAX_WORK - self._work)
-        )
+        arm = promoted(self._bandit.arms[k], min(most, work_limits.RELAX_WORK - self._work))
         if arm is None:
             return False
         self.precise[k] = arm
@@ -70,7 +83,7 @@ class _Precisions:
         self._bits = max(self._bits, arm.bits)
         return True
 
-    def doubt(self, types: list[int]) -> None:
+    def promote(self, types: list[int]) -> None:
         for k in types:
             if not self._move(k, work_limits.RELAX_WORK):
                 self.last_resort.add(k)
@@ -95,19 +108,23 @@ def solve(bandit: Bandit) -> AverageSolution:
     precisions = _Precisions(bandit)
     with Progress() as progress:
         while True:
-            parts = divide(bandit, anchors, precisions.precise, precisions.last_resort, progress)
+            parts = split_by_precision(
+                bandit, anchors, precisions.precise, precisions.last_resort, progress
+            )
             movable = np.ones(len(bandit.arms), bool)
             movable[[*precisions.precise, *precisions.last_resort]] = False
             try:
                 with precisions.arithmetic():
-                    return _attempt(Dual(bandit, parts), anchors, _Errors(bandit, movable))
-            except PrecisionLoss as doubt:
-                precisions.doubt(doubt.types)
-            except Unresolved:
+                    return _solve_checked(
+                        Dual(bandit, parts), anchors, _RelativeErrors(bandit, movable)
+                    )
+            except PrecisionLoss as loss:
+                precisions.promote(loss.types)
+            except TooFewBits:
                 precisions.double_the_bits()
 
 
-class _Errors:
+class _RelativeErrors:
     """The largest error of each type so far, relative to the scale of the result that has it."""
 
     def __init__(self, bandit: Bandit, movable: np.ndarray) -> None:
@@ -117,22 +134,22 @@ class _Errors:
     def add(self, types: np.ndarray, relative: np.ndarray | float) -> None:
         self.relative[types] = np.maximum(self.relative[types], relative)
 
-    def doubt(self, which: np.ndarray) -> None:
-        doubted = np.flatnonzero(which & self._movable)
-        if len(doubted):
-            raise PrecisionLoss(doubted)
+    def promote(self, which: np.ndarray) -> None:
+        types = np.flatnonzero(which & self._movable)
+        if len(types):
+            raise PrecisionLoss(types)
 
     def check(self) -> None:
-        self.doubt(~(self.relative <= ACCURACY))
+        self.promote(~(self.relative <= ACCURACY))
         if not self.relative.max() < USELESS:
             arm = self._bandit.arms[self.relative.argmax()]
             raise LipjaxError(work_limits.too_large(arm, "its relaxation cannot be solved"))
 
 
-def _attempt(dual: Dual, anchors: np.ndarray, errors: _Errors) -> AverageSolution:
+def _solve_checked(dual: Dual, anchors: np.ndarray, errors: _RelativeErrors) -> AverageSolution:
     bandit = dual.bandit
-    left = dual.crossing(-FLAT)
-    right = left if left.high.slope > FLAT else dual.crossing(FLAT)
+    left = dual.breakpoint_at(-FLAT)
+    right = left if left.high.slope > FLAT else dual.breakpoint_at(FLAT)
     first, last = _subsidy_range(dual, left, right)
     slack = bandit.at_most and float(right.subsidy) < 0
     exact = first
@@ -142,22 +159,25 @@ def _attempt(dual: Dual, anchors: np.ndarray, errors: _Errors) -> AverageSolutio
             exact = 0.0
     line = dual.solve(exact, left.high)
     subsidy = float(exact)
-    readings = _read(dual, line, exact, errors)
+    optima = _optimal_values(dual, line, exact, errors)
     errors.check()  # before the subsidy's error, which one bad type would bring on the others
 
     subsidy_error = 0.0
     for end in [left] if right is left else [left, right]:
         if bandit.at_most and float(end.subsidy) + end.error < 0:
             continue  # the subsidy is held at 0, wherever exactly this end lies
-        own = readings if end.subsidy is exact else _read(dual, end.optimal, end.subsidy, errors)
-        errors.add(np.flatnonzero(end.marginal), _subsidy_error(dual, own, end))
+        at_end = optima
+        if end.subsidy is not exact:
+            at_end = _optimal_values(dual, end.optimal, end.subsidy, errors)
+        errors.add(np.flatnonzero(end.marginal), _subsidy_error(dual, at_end, end))
         subsidy_error = max(subsidy_error, end.error)
     errors.check()
-    _check_one_gain(dual, line, readings, subsidy, errors)
+    _check_one_gain(dual, line, optima, subsidy, errors)
 
-    gain, index, q_values = _indices(dual, readings, subsidy, subsidy_error, anchors)
-    if not np.isfinite(q_values).all():
-        k = bandit.type_of[np.isfinite(q_values).all(axis=1).argmin()]
+    gain, index, q_values = _indices(dual, optima, subsidy, subsidy_error, anchors)
+    finite = np.isfinite(q_values).all(axis=1)
+    if not finite.all():
+        k = bandit.type_of[finite.argmin()]
         raise LipjaxError(work_limits.overflows(bandit.arms[k].name))
     occupation = optimal_measure(dual, left, line, index, subsidy, slack)
     missing = shortfall(dual, occupation, line, subsidy)
@@ -165,7 +185,7 @@ def _attempt(dual: Dual, anchors: np.ndarray, errors: _Errors) -> AverageSolutio
         errors.add(np.arange(len(bandit.arms)), missing)
         errors.check()
     bound = dual.value(line, subsidy)
-    if abs(bound) <= bandit.shares @ at(line.error, abs(subsidy)):
+    if abs(bound) <= bandit.shares @ at_subsidy(line.error, abs(subsidy)):
         bound = 0.0
     ends = float(first), float(last)
     if first is last and abs(subsidy) <= subsidy_error:
@@ -177,13 +197,9 @@ def _attempt(dual: Dual, anchors: np.ndarray, errors: _Errors) -> AverageSolutio
     )
 
 
-def _subsidy_range(dual: Dual, left: Crossing, right: Crossing) -> tuple[Number, Number]:
-    """The subsidies that minimise the dual. A ball that holds zero counts as zero."""
-    first, last = left.subsidy, right.subsidy
-    if not first > 0 and (dual.bandit.at_most or not first < 0):
-        first = 0.0
-    if not last > 0 and (dual.bandit.at_most or not last < 0):
-        last = 0.0
+def _subsidy_range(dual: Dual, left: Breakpoint, right: Breakpoint) -> tuple[Number, Number]:
+    """The subsidies that minimise the dual."""
+    first, last = (_admissible(end.subsidy, dual.bandit.at_most) for end in (left, right))
     if not first < last:
         return first, first
     flat = dual.solve((first + last) / 2, left.high)
@@ -191,42 +207,51 @@ def _subsidy_range(dual: Dual, left: Crossing, right: Crossing) -> tuple[Number,
     return first, dual.narrow(last, first, flat)
 
 
+def _admissible(subsidy: Number, at_most: bool) -> Number:
+    """A ball that holds zero counts as zero, and so does a negative subsidy under "at most"."""
+    if subsidy > 0 or (subsidy < 0 and not at_most):
+        return subsidy
+    return 0.0
+
+
 def _relative(error: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.where(error == 0, 0, error / scale)
 
 
-def _floor(part: Subproblem, reading: Reading, subsidy: float) -> np.ndarray:
+def _least_scale(part: Subproblem, optimum: OptimalValues, subsidy: float) -> np.ndarray:
     """[type, 1]: the subsidy and a typical reward, which every result's scale includes."""
-    typical = felt(part.typical, reading.gain[:, 0] - part.centre, part.rarest)
+    typical = effective_reward(part.typical, optimum.gain[:, 0] - part.centre, part.rarest)
     return abs(subsidy) + typical[:, None]
 
 
-def _read(dual: Dual, line: Line, subsidy: Number, errors: _Errors) -> list[Reading]:
+def _optimal_values(
+    dual: Dual, line: SupportingLine, subsidy: Number, errors: _RelativeErrors
+) -> list[OptimalValues]:
     """Each part's results, with their errors noted."""
-    readings = []
+    optima = []
     for part, solved in zip(dual.parts, line.solved, strict=True):
-        reading = part.read(solved, subsidy)
-        floor = _floor(part, reading, float(subsidy))
-        of_index = _relative(reading.error, np.abs(reading.advantage) + floor)
+        optimum = part.optimal_values(solved, subsidy)
+        floor = _least_scale(part, optimum, float(subsidy))
+        of_index = _relative(optimum.error, np.abs(optimum.advantage) + floor)
         # The first value is 0 by definition, and has no error.
-        values = np.abs(reading.value[:, 1:]) + floor
-        of_value = _relative(reading.value_error[:, None], values)
+        values = np.abs(optimum.value[:, 1:]) + floor
+        of_value = _relative(optimum.value_error[:, None], values)
         errors.add(part.types, np.hstack([of_index, of_value]).max(axis=1))
-        readings.append(reading)
-    return readings
+        optima.append(optimum)
+    return optima
 
 
-def _subsidy_error(dual: Dual, readings: list[Reading], end: Crossing) -> float:
+def _subsidy_error(dual: Dual, optima: list[OptimalValues], end: Breakpoint) -> float:
     """The most that the subsidy's error does to itself or to any index, relative to its scale."""
     if end.error == 0:
         return 0.0
     size = abs(float(end.subsidy))
     worst = []
-    for part, reading in zip(dual.parts, readings, strict=True):
-        floor = _floor(part, reading, size)
-        moved = end.error * np.abs(reading.slope)
+    for part, optimum in zip(dual.parts, optima, strict=True):
+        floor = _least_scale(part, optimum, size)
+        moved = end.error * np.abs(optimum.slope)
         # A type whose rewards are all equal has no scale of its own.
-        scale = np.where(part.typical[:, None] > 0, np.abs(reading.advantage) + floor, np.inf)
+        scale = np.where(part.typical[:, None] > 0, np.abs(optimum.advantage) + floor, np.inf)
         worst.append(_relative(moved, scale).max())
         own = floor[end.marginal[part.types]]
         worst.append(end.error / own.max() if len(own) else 0.0)
@@ -234,21 +259,26 @@ def _subsidy_error(dual: Dual, readings: list[Reading], end: Crossing) -> float:
 
 
 def _check_one_gain(
-    dual: Dual, line: Line, readings: list[Reading], subsidy: float, errors: _Errors
+    dual: Dual,
+    line: SupportingLine,
+    optima: list[OptimalValues],
+    subsidy: float,
+    errors: _RelativeErrors,
 ) -> None:
     bandit = dual.bandit
     uneven = np.zeros(len(bandit.arms), bool)
-    for part, reading in zip(dual.parts, readings, strict=True):
-        gain = reading.gain - part.centre[:, None]
+    for part, optimum in zip(dual.parts, optima, strict=True):
+        gain = optimum.gain - part.centre[:, None]
         size = np.abs(gain).max(axis=1) + abs(subsidy) + part.typical
         uneven[part.types] = np.ptp(gain, axis=1) > SAME_GAIN * size
     if not uneven.any():
         return
     k = int(uneven.argmax())
-    errors.doubt(np.arange(len(uneven)) == k)
+    errors.promote(np.arange(len(uneven)) == k)
     arm = bandit.arms[k]
     actions = dual.policy(line)[bandit.offsets[k] : bandit.offsets[k + 1]].astype(int)
-    (classes,) = closed_classes(arm.transitions[np.arange(arm.n_states), actions][None] > 0)
+    chain = arm.transitions[np.arange(arm.n_states), actions]
+    (classes,) = closed_classes(chain[None] > 0)
     raise LipjaxError(
         f"arm {arm.name!r}: its long-run reward depends on where it starts. The best policy has "
         f"the closed classes {describe_classes(bandit, k, classes)}, and the better ones cannot "
@@ -258,20 +288,23 @@ def _check_one_gain(
 
 
 def _indices(
-    dual: Dual, readings: list[Reading], subsidy: float, subsidy_error: float, anchors: np.ndarray
+    dual: Dual,
+    optima: list[OptimalValues],
+    subsidy: float,
+    subsidy_error: float,
+    anchors: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The gain of each type, and the index and Q over flat states."""
     bandit = dual.bandit
     gain, value, index, tolerance = np.empty((4, bandit.n_states))
-    for part, reading in zip(dual.parts, readings, strict=True):
-        gain[part.flat] = reading.gain
-        value[part.flat] = reading.value
-        index[part.flat] = reading.advantage
-        own = tie_tolerance(bandit.rewards[part.flat], reading.advantage) + reading.error
-        own += TIE * abs(subsidy) + _SPLIT * _floor(part, reading, 0)
+    for part, optimum in zip(dual.parts, optima, strict=True):
+        gain[part.flat] = optimum.gain
+        value[part.flat] = optimum.value
+        index[part.flat] = optimum.advantage
+        own = tie_tolerance(bandit.rewards[part.flat], optimum.advantage) + optimum.error
+        own += TIE * abs(subsidy) + _SPLIT * _least_scale(part, optimum, 0)
         if subsidy_error:
-            own += subsidy_error * np.abs(reading.slope)
+            own += subsidy_error * np.abs(optimum.slope)
         tolerance[part.flat] = own
     index = merge_ties(index, tolerance)
-    losses = np.maximum(np.outer(index, [1, -1]), 0)
-    return gain[bandit.offsets[:-1] + anchors], index, value[:, None] - losses
+    return gain[bandit.offsets[:-1] + anchors], index, value[:, None] - action_losses(index)

@@ -4,18 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipjax.solve.average.dual import FLAT, Crossing, Dual, Line
+from lipjax.solve.average.dual import FLAT, Breakpoint, Dual, SupportingLine
 from lipjax.solve.tolerances import ACCURACY
 
 _NEVER = 1e-13  # the least probability of acting, or of resting, that an even split tries
 _ON_BUDGET = 1e-12  # a share of active arms this near to the budget meets it
 _ROOT_TOLERANCE = 1e-16  # of the probability of acting
-_EARNED = (
-    ACCURACY / 10
-)  # a shortfall at which a measure is passed over, on the scale of `shortfall`
+_EARNED = ACCURACY / 10  # a measure with a larger `shortfall` is passed over
 
 
-class _Known(NamedTuple):
+class _SimilarMeasure(NamedTuple):
     """The measure of a similar policy, which spares solving the types that it shares."""
 
     measure: np.ndarray  # [flat state, action]
@@ -23,7 +21,12 @@ class _Known(NamedTuple):
 
 
 def optimal_measure(
-    dual: Dual, crossing: Crossing, line: Line, index: np.ndarray, subsidy: float, slack: bool
+    dual: Dual,
+    corner: Breakpoint,
+    line: SupportingLine,
+    index: np.ndarray,
+    subsidy: float,
+    slack: bool,
 ) -> np.ndarray:
     """[flat state, action]. `line` is optimal at `subsidy`, and `slack` says slots go unused."""
     if slack:
@@ -35,7 +38,7 @@ def optimal_measure(
     even = _even_split(dual, index)
     if even is not None and shortfall(dual, even, line, subsidy) <= _EARNED:
         return even
-    low, high = crossing.low, crossing.high
+    low, high = corner.low, corner.high
     run = high.slope - low.slope
     # Each weight has its own quotient, as 1 less the other would round a small one away.
     weights = np.maximum([high.slope / run, -low.slope / run], 0)
@@ -43,11 +46,13 @@ def optimal_measure(
         weights = np.array([0.0, 1.0])
     low_policy, high_policy = dual.policy(low), dual.policy(high)
     low_measure = _measure(dual, low_policy)
-    high_measure = _measure(dual, high_policy, _Known(low_measure, low_policy != high_policy))
+    high_measure = _measure(
+        dual, high_policy, _SimilarMeasure(low_measure, low_policy != high_policy)
+    )
     return weights[0] * low_measure + weights[1] * high_measure
 
 
-def shortfall(dual: Dual, occupation: np.ndarray, line: Line, subsidy: float) -> float:
+def shortfall(dual: Dual, occupation: np.ndarray, line: SupportingLine, subsidy: float) -> float:
     """How far a measure's reward is from the bound, relative to the rewards that it collects."""
     bandit = dual.bandit
     earned = occupation * bandit.rewards
@@ -59,7 +64,7 @@ def shortfall(dual: Dual, occupation: np.ndarray, line: Line, subsidy: float) ->
     return float(missing / size) if missing else 0.0
 
 
-def _measure(dual: Dual, active: np.ndarray, known: _Known | None = None) -> np.ndarray:
+def _measure(dual: Dual, active: np.ndarray, known: _SimilarMeasure | None = None) -> np.ndarray:
     """The occupation measure of a policy over flat states, which may be randomised."""
     bandit = dual.bandit
     law = np.empty(bandit.n_states) if known is None else known.measure.sum(axis=1)
@@ -82,7 +87,7 @@ def _even_split(dual: Dual, index: np.ndarray) -> np.ndarray | None:
     """
     if np.count_nonzero(index == 0) < 2:
         return None
-    known = _Known(_measure(dual, np.where(index == 0, 0.5, index > 0)), index == 0)
+    known = _SimilarMeasure(_measure(dual, np.where(index == 0, 0.5, index > 0)), index == 0)
 
     def measure(probability: float) -> np.ndarray:
         return _measure(dual, np.where(index == 0, probability, index > 0), known)

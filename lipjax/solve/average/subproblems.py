@@ -10,23 +10,23 @@ from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, likewise, listing
 from lipjax.solve.markov import policy_iteration
 from lipjax.solve.markov.chain import closed_classes
-from lipjax.solve.markov.policy_iteration import Mdps, PolicyValues, Reading
+from lipjax.solve.markov.policy_iteration import Mdps, OptimalValues, PolicyValues
 from lipjax.solve.progress import Progress
 from lipjax.solve.tolerances import rarest_passage
 
 if TYPE_CHECKING:
     from flint import arb
 
-    from lipjax.solve.multiprecision.ball_policy_iteration import PreciseArm, PreciseValues
+    from lipjax.solve.multiprecision.ball_policy_iteration import BallMdp, BallValues
 
 # A ball wherever a type is in higher precision: its index can move 2^S times as fast as λ does.
 Number: TypeAlias = "float | arb"
 
 
-class Solved(NamedTuple):
-    """One policy for each type of a part. Gains are pairs, as in `mdp`, without the centre."""
+class EvaluatedPolicy(NamedTuple):
+    """One policy for each type of a part. Gains are affine pairs, without the centre."""
 
-    values: "PolicyValues | PreciseValues"
+    values: "PolicyValues | BallValues"
     active: np.ndarray  # [type, state]
     gain: np.ndarray  # [type, 2], from the anchor
     gain_error: np.ndarray  # [type, 2]
@@ -38,18 +38,18 @@ class Subproblem(Protocol):
     flat: np.ndarray  # [type, state]: flat state numbers
     centre: np.ndarray  # [type]: what was taken off the rewards
     typical: np.ndarray  # [type]: see `Scales`
-    rarest: np.ndarray  # [type]: see `felt`
+    rarest: np.ndarray  # [type]: see `effective_reward`
 
-    def always(self, acting: bool) -> Solved:
+    def always(self, acting: bool) -> EvaluatedPolicy:
         """The policy that takes one action everywhere."""
 
-    def optimise(self, start: Solved, subsidy: Number) -> Solved:
+    def optimise(self, start: EvaluatedPolicy, subsidy: Number) -> EvaluatedPolicy:
         """An optimal policy at `subsidy`."""
 
-    def gains(self, solved: Solved) -> np.ndarray:
+    def gains(self, solved: EvaluatedPolicy) -> np.ndarray:
         """[type, state, 2]: the gain from every state."""
 
-    def read(self, solved: Solved, subsidy: Number) -> Reading:
+    def optimal_values(self, solved: EvaluatedPolicy, subsidy: Number) -> OptimalValues:
         """An optimal policy's results."""
 
     def limit(self, which: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -66,28 +66,30 @@ class DoubleBatch:
         self.centre, self.typical = mdps.centre, mdps.typical
         self._mdps, self._anchors = mdps, anchors
 
-    def _solved(self, values: PolicyValues) -> Solved:
+    def _solved(self, values: PolicyValues) -> EvaluatedPolicy:
         gain = values.gain[np.arange(len(self._anchors)), self._anchors]
-        return Solved(values, values.active, gain, values.gain_error)
+        return EvaluatedPolicy(values, values.active, gain, values.gain_error)
 
     @staticmethod
-    def _values(solved: Solved) -> PolicyValues:
+    def _values(solved: EvaluatedPolicy) -> PolicyValues:
         assert isinstance(solved.values, PolicyValues)
         return solved.values
 
-    def always(self, acting: bool) -> Solved:
-        return self._solved(policy_iteration.recall(self._mdps, np.full(self.flat.shape, acting)))
+    def always(self, acting: bool) -> EvaluatedPolicy:
+        return self._solved(
+            policy_iteration.cached_evaluate(self._mdps, np.full(self.flat.shape, acting))
+        )
 
-    def optimise(self, start: Solved, subsidy: Number) -> Solved:
+    def optimise(self, start: EvaluatedPolicy, subsidy: Number) -> EvaluatedPolicy:
         return self._solved(
             policy_iteration.optimise(self._mdps, self._values(start), float(subsidy))
         )
 
-    def gains(self, solved: Solved) -> np.ndarray:
+    def gains(self, solved: EvaluatedPolicy) -> np.ndarray:
         return self._values(solved).gain
 
-    def read(self, solved: Solved, subsidy: Number) -> Reading:
-        return policy_iteration.read(self._mdps, self._values(solved), float(subsidy))
+    def optimal_values(self, solved: EvaluatedPolicy, subsidy: Number) -> OptimalValues:
+        return policy_iteration.optimal_values(self._mdps, self._values(solved), float(subsidy))
 
     def limit(self, which: np.ndarray, active: np.ndarray) -> np.ndarray:
         start = np.arange(active.shape[1]) == self._anchors[which, None]
@@ -98,7 +100,7 @@ class MultiprecisionArm:
     """One type, in higher precision."""
 
     def __init__(
-        self, bandit: Bandit, k: int, arm: "PreciseArm", anchor: int, progress: Progress
+        self, bandit: Bandit, k: int, arm: "BallMdp", anchor: int, progress: Progress
     ) -> None:
         self.types = np.array([k])
         self.flat = bandit.offsets[k] + np.arange(arm.size)[None]
@@ -106,37 +108,39 @@ class MultiprecisionArm:
         self.rarest = rarest_passage(bandit.arms[k].transitions[None])
         self._arm, self._anchor, self._progress = arm, anchor, progress
 
-    def _solved(self, values: "PreciseValues") -> Solved:
+    def _solved(self, values: "BallValues") -> EvaluatedPolicy:
         worth, slope = (column[self._anchor] for column in values.gain)
         gain = self._arm.rounded([worth, slope])[None]
-        return Solved(values, np.array([values.policy]), gain, np.zeros((1, 2)), (worth, slope))
+        return EvaluatedPolicy(
+            values, np.array([values.policy]), gain, np.zeros((1, 2)), (worth, slope)
+        )
 
     @staticmethod
-    def _values(solved: Solved) -> "PreciseValues":
+    def _values(solved: EvaluatedPolicy) -> "BallValues":
         assert not isinstance(solved.values, PolicyValues)
         return solved.values
 
-    def always(self, acting: bool) -> Solved:
+    def always(self, acting: bool) -> EvaluatedPolicy:
         return self._solved(self._arm.evaluate((acting,) * self._arm.size))
 
-    def optimise(self, start: Solved, subsidy: Number) -> Solved:
+    def optimise(self, start: EvaluatedPolicy, subsidy: Number) -> EvaluatedPolicy:
         values = self._arm.optimise(self._values(start), self._arm.ball(subsidy), self._progress)
         return start if values is start.values else self._solved(values)
 
-    def gains(self, solved: Solved) -> np.ndarray:
+    def gains(self, solved: EvaluatedPolicy) -> np.ndarray:
         return np.stack([self._arm.rounded(own) for own in self._values(solved).gain], -1)[None]
 
-    def read(self, solved: Solved, subsidy: Number) -> Reading:
-        return self._arm.read(self._values(solved), self._arm.ball(subsidy))
+    def optimal_values(self, solved: EvaluatedPolicy, subsidy: Number) -> OptimalValues:
+        return self._arm.optimal_values(self._values(solved), self._arm.ball(subsidy))
 
     def limit(self, which: np.ndarray, active: np.ndarray) -> np.ndarray:
         return self._arm.limit(active[0], self._anchor)[None]
 
 
-def divide(
+def split_by_precision(
     bandit: Bandit,
     anchors: np.ndarray,
-    precise: "dict[int, PreciseArm]",
+    precise: "dict[int, BallMdp]",
     last_resort: set[int],
     progress: Progress,
 ) -> Sequence[Subproblem]:
@@ -149,7 +153,7 @@ def divide(
         if keep.any():
             which = slice(None) if keep.all() else keep
             types = block.types[which]
-            mdps = Mdps.of(types, block.transitions[which], block.rewards[which]).remembered()
+            mdps = Mdps.of(types, block.transitions[which], block.rewards[which]).cached()
             mdps = mdps._replace(last_resort=stuck[types])
             rarest = rarest_passage(block.transitions[which])
             parts.append(DoubleBatch(mdps, block.flat[which], anchors[types], rarest))
@@ -168,7 +172,8 @@ def find_anchors(bandit: Bandit) -> np.ndarray:
             continue
         transitions = block.transitions[unsure]
         classes = closed_classes((transitions[:, :, 0] > 0) | (transitions[:, :, 1] > 0))
-        found = anchors[block.types[unsure]] = classes.max(axis=1)
+        found = classes.max(axis=1)
+        anchors[block.types[unsure]] = found
         several = ((classes >= 0) & (classes != found[:, None])).any(axis=1)
         divided.update(zip(block.types[unsure[several]].tolist(), classes[several], strict=True))
     if divided:

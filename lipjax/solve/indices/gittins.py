@@ -24,14 +24,16 @@ def are_rested(block: Block) -> np.ndarray:
 def indices(transitions: np.ndarray, rewards: np.ndarray, discount: float) -> np.ndarray:
     """[type, state], from transitions [type, state, action, next] and their rewards."""
     count, size = rewards.shape[:2]
-    each, moves = np.arange(count), discount * transitions[:, :, 1]
+    each = np.arange(count)
+    moves = discount * transitions[:, :, 1]
     earned, time = rewards[..., 1] - rewards[..., 0], np.ones((count, size))
     index, left = np.empty((count, size)), np.ones((count, size), bool)
     held_columns, held_rows = np.empty((2, count, min(_PANEL, size), size))
     for step in range(size):
         ratios = np.where(left, earned / time, -np.inf)
         x, held = ratios.argmax(axis=1), step % _PANEL
-        index[each, x], left[each, x] = ratios[each, x], False
+        index[each, x] = ratios[each, x]
+        left[each, x] = False
         pending = held_columns[each, :held, x][:, None] @ held_rows[:, :held]
         row = np.where(left, moves[each, x] + pending[:, 0], 0)
         pending = held_rows[each, :held, x][:, None] @ held_columns[:, :held]

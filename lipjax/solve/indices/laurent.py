@@ -12,9 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from lipjax.bandit import Arm
-from lipjax.solve.indices.subsidy_path import SubsidyPaths, Switches
+from lipjax.solve.indices.subsidy_path import SubsidyPaths, SwitchLog
 from lipjax.solve.markov.chain import rarity_bits
-from lipjax.solve.markov.policy_iteration import Mdps, PolicyValues, at, evaluate, leading_sign
+from lipjax.solve.markov.policy_iteration import (
+    Mdps,
+    PolicyValues,
+    at_subsidy,
+    evaluate,
+    leading_sign,
+)
 from lipjax.solve.progress import Progress
 from lipjax.solve.tolerances import ACCURACY, NEAR_ZERO, Scales
 
@@ -29,7 +35,7 @@ class _Cycling(Exception):
     """Rounding keeps policy iteration from settling."""
 
 
-class _Checks:
+class _PathError:
     """The largest error so far, relative to each index's own scale."""
 
     def __init__(self, arm: Arm, mdp: Mdps) -> None:
@@ -43,7 +49,7 @@ class _Checks:
         return bool(rarity_bits(self._arm.transitions) + reward_bits <= _TAME_BITS)
 
     def add(self, error: float) -> None:
-        self._mdp.doubt(np.array([not error <= ACCURACY]))
+        self._mdp.promote(np.array([not error <= ACCURACY]))
         self.error = max(self.error, np.inf if np.isnan(error) else error)
 
     def ties(self, values: PolicyValues, leading: np.ndarray) -> None:
@@ -69,8 +75,8 @@ class _Checks:
 def laurent_path(arm: Arm, mdp: Mdps, progress: Progress) -> SubsidyPaths:
     size = arm.n_states
     states = np.arange(size)
-    switches = Switches(size, float(Scales.of(arm.rewards[None]).least[0]))
-    checks = _Checks(arm, mdp)
+    switches = SwitchLog(size, float(Scales.of(arm.rewards[None]).least[0]))
+    checks = _PathError(arm, mdp)
     subsidy, values = -np.inf, evaluate(mdp, np.ones((1, size), bool), _TERMS)
     subsidy_error = 0.0
     while subsidy < np.inf and not switches.refuted(subsidy):
@@ -117,10 +123,12 @@ def _best_above(
         seen.add(values.active.tobytes())
         pairs, tolerance = values.advantage, values.tolerance(_ZERO)
         if subsidy == -np.inf:
-            terms, limits = pairs[..., ::-1] * [-1, 1], tolerance[..., ::-1]
+            # Far to the left, minus the slope decides, and the worth breaks its ties.
+            terms = np.stack([-pairs[..., 1], pairs[..., 0]], axis=-1)
+            limits = tolerance[..., ::-1]
         else:
-            terms = np.stack([at(pairs, subsidy), pairs[..., 1]], axis=-1)
-            blur = at(tolerance, abs(subsidy)) + subsidy_error * np.abs(pairs[..., 1])
+            terms = np.stack([at_subsidy(pairs, subsidy), pairs[..., 1]], axis=-1)
+            blur = at_subsidy(tolerance, abs(subsidy)) + subsidy_error * np.abs(pairs[..., 1])
             limits = np.stack([blur, tolerance[..., 1]], axis=-1)
         shape = (*values.active.shape, -1)
         sign = leading_sign(terms.reshape(shape), limits.reshape(shape))

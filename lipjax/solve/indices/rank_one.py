@@ -1,6 +1,6 @@
 """The Whittle path of regular arms, batched over types, by rank-one updates.
 
-With A the matrix of `chain` and X = (P1 − P0)·A⁻¹, the advantage of acting is worth − λ·cost.
+With A as in `markov.chain` and X = (P1 − P0)·A⁻¹, the advantage of acting is worth − λ·cost.
 Turning x passive divides column x of X by 1 + X[x, x], and takes that column off all else (Gast,
 Gaujal and Khun, arXiv:2203.05207). Errors stay once made, so the path is checked as a whole.
 """
@@ -20,7 +20,7 @@ _LEAST_PIVOT = 1e-5  # below this the next policy has several closed classes, or
 _ROUNDING = 8 * EPS  # of one update, relative to the numbers that it handles
 
 
-class _Walk(NamedTuple):
+class _Updates(NamedTuple):
     """What each step saw. A step turns one state passive."""
 
     state: np.ndarray  # [step, type]
@@ -46,12 +46,12 @@ def rank_one_paths(mdps: Mdps) -> SubsidyPaths:
     worth = r1 - r0 + (r1[:, None] @ columns)[:, 0]
     handled = (np.abs(r1)[:, None] @ np.abs(columns))[:, 0].max(axis=1)
     handled += np.abs(r1).max(axis=1) * mdps.speed.max(axis=1) / chains.pace
-    paths = _checked(_walk(columns, worth), mdps.typical, chains.growth, handled)
+    paths = _checked_paths(_update_all(columns, worth), mdps.typical, chains.growth, handled)
     paths.error[~chains.plain] = np.inf
     return paths
 
 
-def _walk(columns: np.ndarray, worth: np.ndarray) -> _Walk:
+def _update_all(columns: np.ndarray, worth: np.ndarray) -> _Updates:
     count, size = worth.shape
     each = np.arange(count)
     subsidies, pivots, reaches = np.empty((3, size, count))
@@ -79,29 +79,31 @@ def _walk(columns: np.ndarray, worth: np.ndarray) -> _Walk:
         if held == _PANEL - 1:
             columns -= held_rows.mT @ held_columns
     worths[size], costs[size] = worth.T, cost.T
-    return _Walk(states, subsidies, pivots, reaches, worths, costs)
+    return _Updates(states, subsidies, pivots, reaches, worths, costs)
 
 
-def _checked(
-    walk: _Walk, typical: np.ndarray, growth: np.ndarray, handled: np.ndarray
+def _checked_paths(
+    updates: _Updates, typical: np.ndarray, growth: np.ndarray, handled: np.ndarray
 ) -> SubsidyPaths:
     """`growth` and `handled` [type] are the first solve's magnification, and its numbers' size."""
-    size, count = walk.state.shape
+    size, count = updates.state.shape
     steps, each = np.arange(size)[:, None], np.arange(count)
-    worth, cost = walk.worth[:-1], walk.cost[:-1]
-    own_worth, own_cost = worth[steps, walk.state, each], cost[steps, walk.state, each]
+    worth, cost = updates.worth[:-1], updates.cost[:-1]
+    own_worth, own_cost = worth[steps, updates.state, each], cost[steps, updates.state, each]
 
     # Each step inherits the rounding of the largest update before it, magnified by the worst.
-    rounding = _ROUNDING * _before(np.maximum(walk.reach, 1 / np.abs(walk.pivot)), growth)
-    worth_error = rounding * _before(walk.reach * np.abs(own_worth), handled)
-    cost_error = rounding * _before(walk.reach * np.abs(own_cost), np.ones(count))
-    error = worth_error + np.abs(walk.subsidy) * cost_error  # [step, type]: of any advantage
-    scale = np.abs(walk.subsidy) + typical
+    rounding = _ROUNDING * _running_maximum(
+        np.maximum(updates.reach, 1 / np.abs(updates.pivot)), growth
+    )
+    worth_error = rounding * _running_maximum(updates.reach * np.abs(own_worth), handled)
+    cost_error = rounding * _running_maximum(updates.reach * np.abs(own_cost), np.ones(count))
+    error = worth_error + np.abs(updates.subsidy) * cost_error  # [step, type]: of any advantage
+    scale = np.abs(updates.subsidy) + typical
 
     turned_at = np.full((size, count), size)  # [state, type]: the step
-    turned_at[walk.state, each] = steps
-    advantage = worth - walk.subsidy[:, None] * cost
-    margin = error + TIE * np.abs(walk.subsidy)
+    turned_at[updates.state, each] = steps
+    advantage = worth - updates.subsidy[:, None] * cost
+    margin = error + TIE * np.abs(updates.subsidy)
     returned = (turned_at < steps[:, None]) & (advantage > margin[:, None])
     refuted = returned.any(axis=1)
     last = np.where(refuted.any(axis=0), refuted.argmax(axis=0), size)  # [type]: where it ends
@@ -112,23 +114,23 @@ def _checked(
     near_cost = np.minimum(np.where(near, np.abs(cost), np.inf).min(axis=1), np.abs(own_cost))
     relative = np.where(error == 0, 0, error / (near_cost * scale))
     relative[(own_worth != 0) & (np.abs(own_worth) < NEAR_ZERO * error)] = np.inf
-    relative[~(least_cost > _NO_COST) | np.isinf(walk.subsidy)] = np.inf
-    relative[~(np.abs(walk.pivot) > _LEAST_PIVOT) & (steps < last)] = np.inf
+    relative[~(least_cost > _NO_COST) | np.isinf(updates.subsidy)] = np.inf
+    relative[~(np.abs(updates.pivot) > _LEAST_PIVOT) & (steps < last)] = np.inf
     worst = np.where(steps <= last, relative, 0).max(axis=0)
 
     # Once all states rest, acting forgoes exactly one subsidy. This tests every update at once.
-    drift = np.abs(walk.cost[-1] - 1).max(axis=0)
+    drift = np.abs(updates.cost[-1] - 1).max(axis=0)
     worst = np.where(last == size, np.maximum(worst, drift), worst)
 
     passive_from = np.full((count, size), np.inf)
-    passive_from[each, walk.state] = walk.subsidy
+    passive_from[each, updates.state] = updates.subsidy
     active_from = np.full((count, size), np.inf)
     for k in np.flatnonzero(last < size):
         step = last[k]
         which = np.flatnonzero(returned[step, :, k])
         roots = worth[step, which, k] / cost[step, which, k]
         passive_from[k] = np.inf
-        passive_from[k, walk.state[:step, k]] = walk.subsidy[:step, k]
+        passive_from[k, updates.state[:step, k]] = updates.subsidy[:step, k]
         active_from[k, which] = roots
         moved = worth_error[step, k] + np.abs(roots) * cost_error[step, k]
         moved /= np.abs(cost[step, which, k]) * (np.abs(roots) + typical[k])
@@ -138,6 +140,6 @@ def _checked(
     return SubsidyPaths(passive_from, active_from, np.where(np.isnan(worst), np.inf, worst))
 
 
-def _before(values: np.ndarray, first: np.ndarray) -> np.ndarray:
+def _running_maximum(values: np.ndarray, first: np.ndarray) -> np.ndarray:
     """[step, type]: the largest of `first` and the values of the earlier steps."""
     return np.maximum.accumulate(np.vstack([first, values[:-1]]), axis=0)

@@ -1,5 +1,6 @@
 """The path of best policies as the subsidy rises, which is what gives the Whittle index."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,13 @@ class SubsidyPaths(NamedTuple):
     active_from: np.ndarray  # [type, state]: where it turns back, or ∞
     error: np.ndarray  # [type]: the estimated error, relative to each index's own scale
 
+    def put(self, which: np.ndarray, paths: "SubsidyPaths") -> None:
+        """Overwrite these types' paths."""
+        for whole, part in zip(self, paths, strict=True):
+            whole[which] = part
 
-class Switches:
+
+class SwitchLog:
     """Records where each state of one arm changes its action. All start active."""
 
     def __init__(self, size: int, least_reward: float) -> None:
@@ -25,7 +31,8 @@ class Switches:
         self._returns: dict[int, float] = {}
 
     def _brief(self, earlier: float, later: float) -> bool:
-        return later - earlier <= BRIEF * abs(later) + _SPLIT * self._least_reward < np.inf
+        longest = BRIEF * abs(later) + _SPLIT * self._least_reward
+        return math.isfinite(longest) and later - earlier <= longest
 
     def add(self, state: int, subsidy: float) -> None:
         own = self._subsidies[state]

@@ -5,9 +5,9 @@ state's best action changes. The index of a state is where it turns passive, and
 indexable if no state ever turns back. Three methods follow that path. An arm gets the first that
 can vouch for its result:
 
-    rank_one       one closed class under each policy, and no ties      O(S³) in all
-    laurent        several classes, or ties over a range of subsidies   O(S³) for each index
-    precise_path   anything, in higher precision                        a sparse solve for each
+    rank_one                one closed class under each policy, and no ties    O(S³) in all
+    laurent                 several classes, or ties over a range of subsidies O(S³) an index
+    laurent_multiprecision  anything, in higher precision                      a sparse solve each
 
 A discount β is the average-reward problem of an arm that at each step, with probability 1 − β, is
 sent to its first state: the two have the same Q-values but for a constant. The discounted index of
@@ -30,6 +30,7 @@ from lipjax.solve.indices.rank_one import rank_one_paths
 from lipjax.solve.indices.subsidy_path import SubsidyPaths
 from lipjax.solve.markov.policy_iteration import Mdps, PrecisionLoss
 from lipjax.solve.multiprecision import work_limits
+from lipjax.solve.multiprecision.promotion import promoted
 from lipjax.solve.progress import Progress
 from lipjax.solve.tolerances import ACCURACY, USELESS
 
@@ -94,8 +95,12 @@ def whittle_index(
     return tuple(found)
 
 
-def whittle_by_type(bandit: Bandit) -> tuple[list[Whittle | str], list[str]]:
-    """For each type its result, or the reason why it has none. Then any warnings."""
+class WhittleByType(NamedTuple):
+    results: list[Whittle | str]  # [type]: its result, or the reason why it has none
+    notes: list[str]  # warnings
+
+
+def whittle_by_type(bandit: Bandit) -> WhittleByType:
     key = "whittle", memo.arms_fingerprint(bandit), bandit.discount
     by_block = memo.recall(key, lambda: _solve(bandit), _BYTES_A_STATE * bandit.n_states)
     results: dict[int, Whittle | str] = {}
@@ -119,7 +124,7 @@ def whittle_by_type(bandit: Bandit) -> tuple[list[Whittle | str], list[str]]:
         worst, k = max(rough)
         consequence = f"its Whittle index may be off by {worst:.0e} of its size"
         notes.append(work_limits.too_large(bandit.arms[k], consequence))
-    return [results[k] for k in range(len(bandit.arms))], notes
+    return WhittleByType([results[k] for k in range(len(bandit.arms))], notes)
 
 
 def horizon_note(bandit: Bandit) -> list[str]:
@@ -138,21 +143,23 @@ def _solve(bandit: Bandit) -> list[SubsidyPaths]:
 
 
 def _solve_block(bandit: Bandit, block: Block, progress: Progress) -> SubsidyPaths:
-    if bandit.discount is None or not (rested := gittins.are_rested(block)).any():
-        return _follow(bandit, block, progress)
+    if bandit.discount is None:
+        return _subsidy_paths(bandit, block, progress)
+    rested = gittins.are_rested(block)
+    if not rested.any():
+        return _subsidy_paths(bandit, block, progress)
     paths = SubsidyPaths(
         np.empty(block.flat.shape), np.full(block.flat.shape, np.inf), np.zeros(len(rested))
     )
     own = block.transitions[rested], block.rewards[rested]
     paths.passive_from[rested] = gittins.indices(*own, bandit.discount)
     if not rested.all():
-        others = _follow(bandit, Block._make(part[~rested] for part in block), progress)
-        for whole, part in zip(paths, others, strict=True):
-            whole[~rested] = part
+        others = Block._make(part[~rested] for part in block)
+        paths.put(~rested, _subsidy_paths(bandit, others, progress))
     return paths
 
 
-def _follow(bandit: Bandit, block: Block, progress: Progress) -> SubsidyPaths:
+def _subsidy_paths(bandit: Bandit, block: Block, progress: Progress) -> SubsidyPaths:
     transitions = block.transitions
     if bandit.discount is not None:
         transitions = bandit.discount * transitions
@@ -161,21 +168,20 @@ def _follow(bandit: Bandit, block: Block, progress: Progress) -> SubsidyPaths:
     paths = rank_one_paths(mdps)
     for j in np.flatnonzero(~(paths.error <= ACCURACY)):
         arm = altered(bandit.arms[block.types[j]], transitions=transitions[j])
-        own = _careful_path(arm, mdps.take(np.array([j])), progress)
+        own = _irregular_path(arm, mdps.take(np.array([j])), progress)
         # Past the size for higher precision, the rank-one path may still be the better one.
         if not own.error[0] > paths.error[j]:
-            for whole, part in zip(paths, own, strict=True):
-                whole[j] = part[0]
+            paths.put(np.array([j]), own)
     return paths
 
 
-def _careful_path(arm: Arm, mdp: Mdps, progress: Progress) -> SubsidyPaths:
+def _irregular_path(arm: Arm, mdp: Mdps, progress: Progress) -> SubsidyPaths:
     try:
         return laurent_path(arm, mdp, progress)
     except PrecisionLoss:
-        precise = work_limits.precise_arm(arm, work_limits.WHITTLE_WORK / arm.n_states)
+        precise = promoted(arm, work_limits.WHITTLE_WORK / arm.n_states)
     if precise is None:
         return laurent_path(arm, mdp._replace(last_resort=np.ones(1, bool)), progress)
-    from lipjax.solve.indices.laurent_multiprecision import precise_path
+    from lipjax.solve.indices.laurent_multiprecision import multiprecision_path
 
-    return precise_path(precise, progress)
+    return multiprecision_path(precise, progress)

@@ -44,7 +44,8 @@ def closed_classes(edges: np.ndarray) -> np.ndarray:
     graph = sparse.csr_array((np.ones(len(k), bool), (source, target)), shape=(count * size,) * 2)
     _, component = connected_components(graph, connection="strong")
     first = np.unique(component, return_index=True)[1] % size
-    first[component[source[component[source] != component[target]]]] = -1
+    leaving = component[source] != component[target]
+    first[component[source[leaving]]] = -1
     return first[component].reshape(count, size)
 
 
@@ -58,8 +59,8 @@ def rarity_bits(transitions: np.ndarray) -> int:
     path between two far states, under one action."""
     size = len(transitions)
     sources = np.unique(np.linspace(0, size - 1, _RARITY_SOURCES).astype(int))
-    x, action, y = entries = np.nonzero(transitions)
-    lengths = np.maximum(-np.log2(transitions[entries]), _LEAST_PIVOT)  # 0 would be no edge
+    x, action, y = np.nonzero(transitions)
+    lengths = np.maximum(-np.log2(transitions[x, action, y]), _LEAST_PIVOT)  # 0 would be no edge
     graph = sparse.csr_array((lengths, (action * size + x, action * size + y)), (2 * size,) * 2)
     distances = dijkstra(graph, indices=np.append(sources, sources + size))
     return math.ceil(distances[np.isfinite(distances)].max())
@@ -112,9 +113,9 @@ class Chains:
         return steps
 
     @cached_property
-    def _eliminated(self) -> dict[int, "_Eliminated"]:
+    def _eliminated(self) -> dict[int, "_FundamentalMatrices"]:
         fragile = self.fragile.nonzero()[0].tolist()
-        return {k: _Eliminated.of(self._rates[k], self._found_classes[k]) for k in fragile}
+        return {k: _FundamentalMatrices.of(self._rates[k], self._found_classes[k]) for k in fragile}
 
     def _probe(self) -> np.ndarray:
         """[chain]: the size of the solution for right sides of size 1 that follow no pattern."""
@@ -175,14 +176,14 @@ class Chains:
         return gain, bias
 
 
-class _Eliminated(NamedTuple):
+class _FundamentalMatrices(NamedTuple):
     """One chain's matrices, with every entry accurate to its own size."""
 
     limit: np.ndarray  # P*
     visits: np.ndarray  # expected visits before the chain reaches a class's reference state
 
     @classmethod
-    def of(cls, rates: np.ndarray, classes: np.ndarray) -> "_Eliminated":
+    def of(cls, rates: np.ndarray, classes: np.ndarray) -> "_FundamentalMatrices":
         moves = np.maximum(rates, 0)
         if not classes.any():  # a chain with a hub was not searched for its class
             classes = closed_classes(moves[None] > 0)[0]
@@ -199,10 +200,12 @@ class _Eliminated(NamedTuple):
         for j in range(inner):
             table[j, j] = 0
             table[j] /= max(table[j, : len(moves)].sum(), _LEAST_SQUARED_PIVOT)
-            column, table[:, j] = table[:, j].copy(), 0
+            column = table[:, j].copy()
+            table[:, j] = 0
             table += np.outer(column, table[j])
         limit, visits = np.zeros((2, *moves.shape))
-        limit[references], limit[rest] = laws, table[:, inner : len(moves)] @ laws
+        limit[references] = laws
+        limit[rest] = table[:, inner : len(moves)] @ laws
         visits[np.ix_(rest, rest)] = table[:, len(moves) :]
         return cls(limit, visits)
 

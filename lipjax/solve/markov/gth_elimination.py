@@ -19,7 +19,7 @@ Vector = list[arb]  # [state]
 ZERO, ONE = arb(0), arb(1)
 
 
-def plan(edges: np.ndarray, most: float) -> tuple[list[int], int] | None:
+def elimination_order(edges: np.ndarray, most: float) -> tuple[list[int], int] | None:
     """An order of removal for a graph [state, next], and the multiplications that it takes.
 
     The state with the fewest pairs of a way in and a way out goes first (Markowitz's rule).
@@ -70,7 +70,7 @@ class _Removal(NamedTuple):
     entries: list[tuple[int, arb]]  # the probability with which each of those moves to it
 
 
-class Eliminated:
+class GthFactors:
     def __init__(self, rows: list[Row], order: list[int]) -> None:
         rows = [dict(row) for row in rows]
         sources: list[set[int]] = [set() for _ in rows]

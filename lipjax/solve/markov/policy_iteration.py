@@ -20,7 +20,7 @@ _INDIFFERENT = 1e-13  # an advantage that moves no action, relative to the rewar
 _ROUNDING = 8 * EPS  # of one solve before the chain magnifies it, relative to what it handles
 _LEAST_GROWTH = 8  # long sums round, even for a chain that magnifies nothing
 _COARSER = 30.0  # the factor on `_INDIFFERENT` each time that patience runs out
-_REMEMBERED = 100  # states. For smaller arms, solving again is as quick as looking up
+_CACHED_FROM = 100  # states. For smaller arms, solving again is as quick as looking up
 
 
 class PrecisionLoss(Exception):
@@ -30,7 +30,7 @@ class PrecisionLoss(Exception):
         self.types: list[int] = types.tolist()
 
 
-class Unresolved(Exception):
+class TooFewBits(Exception):
     """The higher precision in use is still too low."""
 
 
@@ -44,8 +44,8 @@ class Mdps(NamedTuple):
     rewards: np.ndarray  # [type, state, action]
     centre: np.ndarray  # [type]: what was taken off the rewards
     typical: np.ndarray  # [type]: see `Scales`
-    last_resort: np.ndarray  # [type]: too large for higher precision, so not worth doubting
-    identity: np.ndarray  # [type, byte]: a hash of its numbers, if it is `remembered`
+    last_resort: np.ndarray  # [type]: too large for higher precision, so never promoted
+    identity: np.ndarray  # [type, byte]: a hash of its numbers, if it is `cached`
 
     @classmethod
     def of(cls, types: np.ndarray, transitions: np.ndarray, rewards: np.ndarray) -> "Mdps":
@@ -65,9 +65,9 @@ class Mdps(NamedTuple):
             identity=np.empty((len(types), 0), np.uint8),
         )
 
-    def remembered(self) -> "Mdps":
+    def cached(self) -> "Mdps":
         """The same types, with their policies' values kept for later solves if they are large."""
-        if self.speed.shape[1] < _REMEMBERED:
+        if self.speed.shape[1] < _CACHED_FROM:
             return self
         hashes = map(memo.fingerprint, self.rates, self.rewards)
         return self._replace(identity=np.array([np.frombuffer(own, np.uint8) for own in hashes]))
@@ -76,7 +76,7 @@ class Mdps(NamedTuple):
         """The types at these increasing positions."""
         return self if len(types) == len(self.centre) else Mdps(*(part[types] for part in self))
 
-    def doubt(self, which: np.ndarray) -> None:
+    def promote(self, which: np.ndarray) -> None:
         """Hand the types of this mask to higher precision, if that can take them."""
         which = which & ~self.last_resort
         if which.any():
@@ -89,7 +89,7 @@ class Mdps(NamedTuple):
         else:
             p = active[..., None]
             chains = Chains(p * self.rates[:, 1] + (1 - p) * self.rates[:, 0])
-        self.doubt(chains.fragile)
+        self.promote(chains.fragile)
         return chains
 
 
@@ -112,7 +112,7 @@ class PolicyValues(NamedTuple):
         return relative * self.size + self.noise
 
 
-class Reading(NamedTuple):
+class OptimalValues(NamedTuple):
     """An optimal policy's results at one subsidy, with estimates of their errors."""
 
     gain: np.ndarray  # [type, state]
@@ -123,8 +123,14 @@ class Reading(NamedTuple):
     value_error: np.ndarray  # [type]
 
 
-def at(pairs: np.ndarray, subsidy: float) -> np.ndarray:
+def at_subsidy(pairs: np.ndarray, subsidy: float) -> np.ndarray:
+    """The values of affine pairs."""
     return pairs[..., 0] + subsidy * pairs[..., 1]
+
+
+def action_losses(index: np.ndarray) -> np.ndarray:
+    """[state, action]: max_v Q(x,v) − Q(x,u), from the index Q(x,1) − Q(x,0)."""
+    return np.stack([np.maximum(index, 0), np.maximum(-index, 0)], axis=-1)
 
 
 def evaluate(mdps: Mdps, active: np.ndarray, terms: int = 2) -> PolicyValues:
@@ -134,7 +140,8 @@ def evaluate(mdps: Mdps, active: np.ndarray, terms: int = 2) -> PolicyValues:
     earned = np.stack([np.where(active, r1, r0), ~active], axis=-1)
     series = list(chains.gain_and_bias(earned, centred=terms > 2))
     while len(series) < terms:
-        series.append(-chains.gain_and_bias(series[-1], centred=True)[1])
+        _, deviation = chains.gain_and_bias(series[-1], centred=True)
+        series.append(-deviation)
     terms_by_state = np.stack(series, axis=2)  # [type, state, term, 2]
     advantage = mdps.change @ terms_by_state.reshape(*active.shape, -1)
     advantage = advantage.reshape(terms_by_state.shape)
@@ -161,16 +168,16 @@ def evaluate(mdps: Mdps, active: np.ndarray, terms: int = 2) -> PolicyValues:
     noise = speed * errors[:, None]
     gain, bias = series[:2]
     return PolicyValues(
-        active,
-        gain,
-        bias,
-        advantage,
-        size,
-        noise,
-        errors[:, 0],
-        errors[:, 1],
-        horizon,
-        chains.unichain,
+        active=active,
+        gain=gain,
+        bias=bias,
+        advantage=advantage,
+        size=size,
+        noise=noise,
+        gain_error=errors[:, 0],
+        bias_error=errors[:, 1],
+        horizon=horizon,
+        unichain=chains.unichain,
     )
 
 
@@ -179,7 +186,7 @@ def _largest(pairs: np.ndarray) -> np.ndarray:
     return np.abs(pairs.swapaxes(0, 1), order="C").max(axis=0)
 
 
-def recall(mdps: Mdps, active: np.ndarray) -> PolicyValues:
+def cached_evaluate(mdps: Mdps, active: np.ndarray) -> PolicyValues:
     """`evaluate`, remembered for large arms. Searches at nearby budgets meet the same policies."""
     if not mdps.identity.size:
         return evaluate(mdps, active)
@@ -199,48 +206,51 @@ def leading_sign(terms: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
 def optimise(mdps: Mdps, start: PolicyValues, subsidy: float) -> PolicyValues:
     """An optimal policy at `subsidy`. Only types whose policy changes are solved again."""
     # In a large cohort, few types have an action that is not plainly the better one.
-    index = at(start.advantage[:, :, 1], subsidy)
+    index = at_subsidy(start.advantage[:, :, 1], subsidy)
     plain = np.where(start.active, index, -index) > 0
     types = np.flatnonzero(~(plain.all(axis=1) & start.unichain))
     if not len(types):
         return start
-    best, values = PolicyValues(*(part.copy() for part in start)), start
+    best = PolicyValues(*(part.copy() for part in start))
+    values = start
     if len(types) < len(index):
         values = PolicyValues(*(part[types] for part in start))
     patience = 50 + start.active.shape[1]
     for sweep in range(4 * patience):
         if sweep == patience:
-            mdps.take(types).doubt(np.ones(len(types), bool))
+            mdps.take(types).promote(np.ones(len(types), bool))
         # Only rounding can make policy iteration cycle. A coarser tolerance then ends it.
-        tolerance = at(values.tolerance(_INDIFFERENT), abs(subsidy))
+        tolerance = at_subsidy(values.tolerance(_INDIFFERENT), abs(subsidy))
         tolerance *= _COARSER ** (sweep // patience)
-        sign = leading_sign(at(values.advantage, subsidy), tolerance)
+        sign = leading_sign(at_subsidy(values.advantage, subsidy), tolerance)
         active = np.where(sign == 0, values.active, sign > 0)
         changed = (active != values.active).any(axis=1)
         if not changed.any():
             break
         types = types[changed]
-        values = recall(mdps.take(types), active[changed])
+        values = cached_evaluate(mdps.take(types), active[changed])
         for whole, part in zip(best, values, strict=True):
             whole[types] = part
-    return best  # if it has not settled, `read` finds the actions that are wrong
+    return best  # if it has not settled, `optimal_values` finds the actions that are wrong
 
 
-def read(mdps: Mdps, values: PolicyValues, subsidy: float) -> Reading:
+def optimal_values(mdps: Mdps, values: PolicyValues, subsidy: float) -> OptimalValues:
     """The errors are those of rounding, and those of any action that is not quite the best."""
     if not values.unichain.all():
         # Q jumps when one closed class overtakes another, so a tie between two must be sharp.
-        blur = _INDIFFERENT * at(_largest(values.gain), abs(subsidy))
-        mdps.doubt(~values.unichain & (blur > ACCURACY * mdps.typical) & (mdps.typical > 0))
-    index = at(values.advantage[:, :, 1], subsidy)
-    regret = np.where(values.active, -index, index) - at(values.noise[:, :, 1], abs(subsidy))
+        blur = _INDIFFERENT * at_subsidy(_largest(values.gain), abs(subsidy))
+        mdps.promote(~values.unichain & (blur > ACCURACY * mdps.typical) & (mdps.typical > 0))
+    index = at_subsidy(values.advantage[:, :, 1], subsidy)
+    regret = np.where(values.active, -index, index) - at_subsidy(
+        values.noise[:, :, 1], abs(subsidy)
+    )
     regret = np.maximum(regret, 0).max(axis=1)
-    value_error = at(values.bias_error, abs(subsidy)) + regret * values.horizon
+    value_error = at_subsidy(values.bias_error, abs(subsidy)) + regret * values.horizon
     error = mdps.speed * value_error[:, None]
     error += _ROUNDING * (np.abs(index) + abs(subsidy))
-    bias = at(values.bias, subsidy)
-    return Reading(
-        gain=at(values.gain, subsidy) + mdps.centre[:, None],
+    bias = at_subsidy(values.bias, subsidy)
+    return OptimalValues(
+        gain=at_subsidy(values.gain, subsidy) + mdps.centre[:, None],
         value=bias - bias[:, :1],
         advantage=index,
         slope=values.advantage[:, :, 1, 1],

@@ -1,18 +1,20 @@
 """Guesses that speed up policy iteration where it creeps.
 
-On a queue, each round can move a threshold by only one state, so S rounds are needed. A *leap*
-carries a round's changes on to the states nearby, twice as far each time. It is only a guess:
-plain rounds come last, and they alone decide what is optimal.
+On a queue, each round can move a threshold by only one state, so S rounds are needed. A guess
+carries a round's changes on to the states nearby, twice as far each time. Plain rounds come
+last, and they alone decide what is optimal.
 """
 
 Policy = tuple[bool, ...]  # [state]: whether it acts
 
-_PLAIN_ROUNDS = 3  # most solves end within these, and never leap
-_MOST_LEAPS = 200  # so that plain rounds do come last
-_RETREAT = 4  # the factor by which a leap is shortened after one went too far
+_PLAIN_ROUNDS = 3  # most solves end within these, without a guess
+_MOST_GUESSES = 200  # so that plain rounds do come last
+_RETREAT = 4  # the factor by which the stride is shortened after a guess went too far
 
 
-class Leaps:
+class Extrapolation:
+    """The guesses of one run of policy iteration."""
+
     def __init__(self, neighbours: list[set[int]]) -> None:
         self._neighbours = neighbours  # [state]: where either action can lead
         self._rounds = 0
@@ -27,7 +29,7 @@ class Leaps:
         if not actions & self._actions:
             self.retreat()
         self._actions = actions
-        if not _PLAIN_ROUNDS < self._rounds <= _MOST_LEAPS:
+        if not _PLAIN_ROUNDS < self._rounds <= _MOST_GUESSES:
             return better
         guess = list(better)
         reached = set(front)

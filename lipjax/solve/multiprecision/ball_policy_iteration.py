@@ -4,7 +4,8 @@ Numbers are Arb's balls: a midpoint, and a radius that is sure to hold the exact
 comparison that a solve acts on is certain. A ball that holds zero counts as a tie if its radius is
 far below anything in the model. Otherwise the solve starts again with twice the bits.
 
-Policies are compared as in `mdp`. This module loads python-flint, so import it only where needed.
+Policies are compared as in `markov.policy_iteration`. This module loads python-flint, so import it
+only where needed.
 """
 
 import math
@@ -20,9 +21,16 @@ from flint import arb, ctx
 from lipjax.bandit import Arm
 from lipjax.solve import memo
 from lipjax.solve.markov.chain import rarity_bits
-from lipjax.solve.markov.gth_elimination import ONE, ZERO, Eliminated, Row, Vector, plan
-from lipjax.solve.markov.policy_iteration import Reading, Unresolved
-from lipjax.solve.multiprecision.acceleration import Leaps, Policy
+from lipjax.solve.markov.gth_elimination import (
+    ONE,
+    ZERO,
+    GthFactors,
+    Row,
+    Vector,
+    elimination_order,
+)
+from lipjax.solve.markov.policy_iteration import OptimalValues, TooFewBits
+from lipjax.solve.multiprecision.acceleration import Extrapolation, Policy
 from lipjax.solve.multiprecision.work_limits import MOST_BITS
 from lipjax.solve.progress import Progress
 from lipjax.solve.tolerances import Scales
@@ -30,7 +38,7 @@ from lipjax.solve.tolerances import Scales
 _SPARE_BITS = 256  # beyond those that the model's own range takes
 _RESOLVED_SHARE = 4  # a tie's radius is below 2^(−bits / this), relative to the least reward
 _USES_OF_AN_ENTRY = 8  # multiplications by each transition in the solves after an elimination
-_VECTORS = 8  # in a `PreciseValues`
+_VECTORS = 8  # in a `BallValues`
 _BALL_BYTES = 100  # of a ball, without its midpoint's digits
 
 _lock = threading.RLock()
@@ -47,30 +55,39 @@ def precision(bits: int) -> Iterator[None]:
             ctx.prec = before
 
 
-class Pairs(NamedTuple):
+class AffineVector(NamedTuple):
     """Something that is affine in the subsidy, for each state."""
 
     worth: Vector
     slope: Vector
 
     def at(self, subsidy: arb) -> Vector:
-        return [worth + subsidy * slope for worth, slope in zip(*self, strict=True)]
+        return [
+            worth + subsidy * slope for worth, slope in zip(self.worth, self.slope, strict=True)
+        ]
 
     def total(self, subsidy: arb) -> arb:
         return sum(self.worth, ZERO) + subsidy * sum(self.slope, ZERO)
 
 
-class PreciseValues(NamedTuple):
+class LaurentTerm(NamedTuple):
+    """One coefficient of a policy's Laurent series."""
+
+    value: Vector
+    advantage: Vector  # of acting
+
+
+class BallValues(NamedTuple):
     """What a deterministic policy is worth."""
 
     policy: Policy
-    gain: Pairs
-    bias: Pairs
-    gain_advantage: Pairs | None  # None with one closed class, where it is zero
-    advantage: Pairs  # Q(x,1) − Q(x,0)
+    gain: AffineVector
+    bias: AffineVector
+    gain_advantage: AffineVector | None  # None with one closed class, where it is zero
+    advantage: AffineVector  # Q(x,1) − Q(x,0)
 
 
-class PreciseArm:
+class BallMdp:
     def __init__(self, arm: Arm, order: list[int], work: int) -> None:
         self.name = arm.name
         self.size = arm.n_states
@@ -91,12 +108,12 @@ class PreciseArm:
         self.rarity_bits = rarity_bits(arm.transitions)
 
     @classmethod
-    def within(cls, arm: Arm, most: float) -> "PreciseArm | None":
+    def within(cls, arm: Arm, most: float) -> "BallMdp | None":
         """The arm, unless evaluating one policy takes more than `most` multiplications."""
         solving = _USES_OF_AN_ENTRY * int(np.count_nonzero(arm.transitions))
         if solving > most:
             return None
-        planned = plan(arm.transitions.sum(axis=1) > 0, most - solving)
+        planned = elimination_order(arm.transitions.sum(axis=1) > 0, most - solving)
         if planned is None:
             return None
         order, eliminating = planned
@@ -114,7 +131,7 @@ class PreciseArm:
     def resolution(self) -> arb:
         return self._unit * arb(2) ** -(ctx.prec // _RESOLVED_SHARE)
 
-    def chain(self, active: tuple[float, ...]) -> Eliminated:
+    def chain(self, active: tuple[float, ...]) -> GthFactors:
         """The chain under a policy of booleans, or of probabilities of acting."""
         rows = []
         for passive_row, active_row, chance in zip(*self._rows, active, strict=True):
@@ -126,7 +143,7 @@ class PreciseArm:
             for y, p in active_row.items():
                 row[y] = row.get(y, ZERO) + chance * p
             rows.append(row)
-        return Eliminated(rows, self._order)
+        return GthFactors(rows, self._order)
 
     def change(self, values: Vector) -> Vector:
         """(P1 − P0) values."""
@@ -142,63 +159,66 @@ class PreciseArm:
         return changes
 
     def series(
-        self, chain: Eliminated, policy: Policy, rewards: np.ndarray
-    ) -> Iterator[tuple[Vector, Vector]]:
+        self, chain: GthFactors, policy: Policy, rewards: np.ndarray
+    ) -> Iterator[LaurentTerm]:
         """Term by term, the Laurent series of a policy's value and of the advantage of acting,
         for `rewards` [state, action]."""
         listed = rewards.tolist()
         earned = [arb(own[acts]) for own, acts in zip(listed, policy, strict=True)]
         gain, term = chain.gain_and_bias(earned)
-        yield gain, [ZERO] * self.size if chain.unichain else self.change(gain)
+        yield LaurentTerm(gain, [ZERO] * self.size if chain.unichain else self.change(gain))
         later = self.change(term)
-        yield term, [d + r1 - r0 for d, (r0, r1) in zip(later, listed, strict=True)]
+        advantage = [d + r1 - r0 for d, (r0, r1) in zip(later, listed, strict=True)]
+        yield LaurentTerm(term, advantage)
         while True:
-            term = [-value for value in chain.gain_and_bias(term)[1]]
-            yield term, self.change(term)
+            _, bias = chain.gain_and_bias(term)
+            term = [-value for value in bias]
+            yield LaurentTerm(term, self.change(term))
 
-    def subsidy_series(self, chain: Eliminated, policy: Policy) -> Iterator[tuple[Vector, Vector]]:
+    def subsidy_series(self, chain: GthFactors, policy: Policy) -> Iterator[LaurentTerm]:
         """The same for one unit of subsidy."""
         return self.series(chain, policy, np.tile([1.0, 0.0], (self.size, 1)))
 
-    def evaluate(self, policy: Policy) -> PreciseValues:
+    def evaluate(self, policy: Policy) -> BallValues:
         size = _VECTORS * self.size * (_BALL_BYTES + ctx.prec // 8)
         key = "precise", self._key, ctx.prec, bytes(policy)
         return memo.recall(key, lambda: self._evaluate(policy), size)
 
-    def _evaluate(self, policy: Policy) -> PreciseValues:
+    def _evaluate(self, policy: Policy) -> BallValues:
         chain = self.chain(policy)
-        both = self.series(chain, policy, self.rewards), self.subsidy_series(chain, policy)
-        gain, gain_advantage = map(Pairs, *map(next, both))
-        bias, advantage = map(Pairs, *map(next, both))
+        worths = self.series(chain, policy, self.rewards)
+        slopes = self.subsidy_series(chain, policy)
+        gain, gain_advantage = _next_term(worths, slopes)
+        bias, advantage = _next_term(worths, slopes)
         if chain.unichain:
-            return PreciseValues(policy, gain, bias, None, advantage)
-        return PreciseValues(policy, gain, bias, gain_advantage, advantage)
+            return BallValues(policy, gain, bias, None, advantage)
+        return BallValues(policy, gain, bias, gain_advantage, advantage)
 
-    def optimise(self, values: PreciseValues, subsidy: arb, progress: Progress) -> PreciseValues:
+    def optimise(self, values: BallValues, subsidy: arb, progress: Progress) -> BallValues:
         """An optimal policy at `subsidy`, by policy iteration."""
-        leaps = Leaps(self._neighbours)
+        extrapolation = Extrapolation(self._neighbours)
         tried: set[Policy] = set()
-        since_leap: set[Policy] = set()
-        while values.policy not in since_leap:
+        since_guess: set[Policy] = set()
+        while values.policy not in since_guess:
             tried.add(values.policy)
-            since_leap.add(values.policy)
+            since_guess.add(values.policy)
             progress.show(f"solving arm {self.name!r} in {ctx.prec:,}-bit arithmetic")
             better = self._improve(values, subsidy)
             if better == values.policy:
                 return values
-            guess = leaps.guess(values.policy, better)
+            guess = extrapolation.guess(values.policy, better)
             if guess != better and guess not in tried:
                 tried.add(guess)
                 guessed = self.evaluate(guess)
                 if not guessed.gain.total(subsidy) < values.gain.total(subsidy):
                     values = guessed
-                    since_leap.clear()
+                    since_guess.clear()
                     continue
-                leaps.retreat()
+                extrapolation.retreat()
             values = self.evaluate(better)
-        raise Unresolved  # only a difference that was taken for a tie can lead in a circle
+        raise TooFewBits  # only a difference that was taken for a tie can lead in a circle
 
-    def _improve(self, values: PreciseValues, subsidy: arb) -> Policy:
+    def _improve(self, values: BallValues, subsidy: arb) -> Policy:
         resolution = self.resolution()
         signs = [0] * self.size
         if values.gain_advantage is not None:
@@ -209,11 +229,11 @@ class PreciseArm:
     def limit(self, active: np.ndarray, start: int) -> np.ndarray:
         return self.rounded(self.chain(tuple(active.tolist())).limit(start))
 
-    def read(self, values: PreciseValues, subsidy: arb) -> Reading:
+    def optimal_values(self, values: BallValues, subsidy: arb) -> OptimalValues:
         """The results of one type, rounded to double precision."""
         bias = values.bias.at(subsidy)
         none = np.zeros((1, self.size))
-        return Reading(
+        return OptimalValues(
             gain=self.rounded(values.gain.at(subsidy))[None],
             value=self.rounded([own - bias[0] for own in bias])[None],
             advantage=self.rounded(values.advantage.at(subsidy))[None],
@@ -227,26 +247,35 @@ class PreciseArm:
         return np.array([rounded(value, resolution) for value in values])
 
 
+def _next_term(
+    worths: Iterator[LaurentTerm], slopes: Iterator[LaurentTerm]
+) -> tuple[AffineVector, AffineVector]:
+    """The next term of the value and of the advantage, from the series of their two parts."""
+    worth, slope = next(worths), next(slopes)
+    return AffineVector(worth.value, slope.value), AffineVector(worth.advantage, slope.advantage)
+
+
 def sign(value: arb, resolution: arb) -> int:
     if value > ZERO:
         return 1
     if value < ZERO:
         return -1
     if not value.rad() < resolution:
-        raise Unresolved
+        raise TooFewBits
     return 0
 
 
 def rounded(value: arb, resolution: arb) -> float:
     """The nearest double, which is exactly 0 for a ball that holds it."""
     if value.rel_accuracy_bits() < 64 and not value.rad() < resolution:
-        raise Unresolved
+        raise TooFewBits
     return float(value) if sign(value, resolution) else 0.0
 
 
 def improved(policy: Policy, signs: list[int]) -> Policy:
     """Each state takes the better action, and keeps its own in a tie."""
-    return tuple(own > 0 if own else acts for acts, own in zip(policy, signs, strict=True))
+    pairs = zip(policy, signs, strict=True)
+    return tuple(acts if advantage == 0 else advantage > 0 for acts, advantage in pairs)
 
 
 def _rows(matrix: np.ndarray) -> list[Row]:

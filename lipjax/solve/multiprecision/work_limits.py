@@ -1,17 +1,12 @@
 """How large an arm may be for higher precision, and what to tell the user past that.
 
-*Work* is the number of multiplications that it takes to evaluate one policy, in `elimination`.
+*Work* is the number of multiplications that it takes to evaluate one policy, in `gth_elimination`.
 """
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lipjax.bandit import Arm
 from lipjax.solve.tolerances import Scales
-
-if TYPE_CHECKING:
-    from lipjax.solve.multiprecision.ball_policy_iteration import PreciseArm
 
 RELAX_WORK = 1e7  # over all types: one dense arm of 295 states
 WHITTLE_WORK = 6e8  # for one arm, times its states: 195 dense states, or 3,800 of a queue
@@ -23,15 +18,6 @@ _WIDE_REWARDS = 1e6  # the largest reward over the typical one, from which rewar
 def dense_work(size: int) -> float:
     """The work that takes as long as evaluating a policy with dense matrices of doubles."""
     return size**2 / 10
-
-
-def precise_arm(arm: Arm, most: float) -> "PreciseArm | None":
-    """The arm in higher precision, unless its work is over `most`."""
-    if np.count_nonzero(arm.transitions) > most:
-        return None  # without loading the library
-    from lipjax.solve.multiprecision.ball_policy_iteration import PreciseArm
-
-    return PreciseArm.within(arm, most)
 
 
 def too_large(arm: Arm, consequence: str) -> str:

@@ -9,8 +9,9 @@ import pytest
 import lipjax as lj
 from lipjax.models import deadline_whittle, random_arm
 from lipjax.solve import memo, priority_orders, progress
-from lipjax.solve.indices.laurent_multiprecision import precise_path
+from lipjax.solve.indices.laurent_multiprecision import multiprecision_path
 from lipjax.solve.multiprecision import ball_policy_iteration, work_limits
+from lipjax.solve.multiprecision.promotion import promoted
 from tests import plain
 from tests.solve import structured
 from tests.solve.reference import Discounted
@@ -29,13 +30,13 @@ def _nothing_remembered():
 @pytest.fixture
 def evaluations(monkeypatch):
     """The policies that are evaluated in higher precision."""
-    seen, evaluate = [], ball_policy_iteration.PreciseArm._evaluate
+    seen, evaluate = [], ball_policy_iteration.BallMdp._evaluate
 
     def counted(arm, policy):
         seen.append(policy)
         return evaluate(arm, policy)
 
-    monkeypatch.setattr(ball_policy_iteration.PreciseArm, "_evaluate", counted)
+    monkeypatch.setattr(ball_policy_iteration.BallMdp, "_evaluate", counted)
     return seen
 
 
@@ -181,12 +182,12 @@ def test_states_that_tie_at_one_subsidy_make_no_false_witness():
 @pytest.mark.parametrize("cost", [0.5, 0.8])
 def test_higher_precision_keeps_the_ties_that_rounded_inputs_split(cost):
     (arm,) = lj.load("deadline", cost=cost).arms
-    path = precise_path(work_limits.precise_arm(arm, 1e6), progress.Progress())
+    path = multiprecision_path(promoted(arm, 1e6), progress.Progress())
     assert path.passive_from[0] == pytest.approx(deadline_whittle(cost), abs=1e-12)
 
 
 def test_too_few_bits_are_noticed(monkeypatch):
-    monkeypatch.setattr(ball_policy_iteration.PreciseArm, "bits", 64)
+    monkeypatch.setattr(ball_policy_iteration.BallMdp, "bits", 64)
     check(lj.Bandit(structured.queue(60), 0.3))
 
 
