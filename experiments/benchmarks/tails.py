@@ -9,6 +9,7 @@ from experiments.report import header, row
 from lipjax.meanfield import gap_law
 from lipjax.policies import Problem, get
 from lipjax.sampling.philox import replicate_streams
+from lipjax.sweeps.gap import sequential
 from lipjax.sweeps.gap.importance_sampling import Tilting
 from lipjax.sweeps.gap.options import Options
 
@@ -26,7 +27,9 @@ def laws():
 
 def measure(bandit, n_arms, options):
     streams = replicate_streams(options.seed, "benchmark", options.seeds)
-    pauses = Tilting(get("lip"), Problem.of(bandit, n_arms), options, streams).run(None)
+    pauses = sequential.measure(
+        Tilting(get("lip"), Problem.of(bandit, n_arms), options, streams), None
+    )
     try:
         while True:
             next(pauses)

@@ -58,7 +58,7 @@ class Duration(NamedTuple):
 class MayBeLong(Protocol):
     """A cell whose time grows with what is asked of it."""
 
-    def forecast(self) -> Duration: ...
+    def duration(self) -> Duration: ...
 
 
 @dataclass(frozen=True)

@@ -15,22 +15,22 @@ LONG = 600.0  # seconds
 
 def announce(cells: Sequence[Cell]) -> None:
     """Say beforehand if these cells will take long, and what makes it so."""
-    forecasts = []
+    durations = []
     for cell in cells:
         if isinstance(cell, MayBeLong):
             with suppress(LipjaxError):  # such a cell fails at once, and says why
-                forecasts.append((cell.forecast(), cell.label))
-    total = sum(forecast.seconds for forecast, _ in forecasts)
+                durations.append((cell.duration(), cell.label))
+    total = sum(duration.seconds for duration, _ in durations)
     if total > LONG:
-        longest, label = max(forecasts)
-        share = f"The longest of {len(cells):,} cells, at {_duration(longest.seconds)}, is"
+        longest, label = max(durations)
+        share = f"The longest of {len(cells):,} cells, at {_in_words(longest.seconds)}, is"
         warn(
-            f"this will take about {_duration(total)} on one machine like this. "
+            f"this will take about {_in_words(total)} on one machine like this. "
             f"{share if len(cells) > 1 else 'It is'} {label}: {longest.cause}"
         )
 
 
-def _duration(seconds: float) -> str:
+def _in_words(seconds: float) -> str:
     for unit, length in ("days", 86_400), ("hours", 3600), ("minutes", 60):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"

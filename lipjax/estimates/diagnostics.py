@@ -22,7 +22,7 @@ _FEW_VISITS = 10  # too few to show a share of them, or the variance that they a
 
 
 class Diagnostic(NamedTuple):
-    brief: str  # for the row
+    brief: str  # for the row. It is empty if the figures can still be taken at their word
     note: str  # for the warning
     unbounded: bool = False  # no upper bound on the gap can be given
 
@@ -37,6 +37,22 @@ SCATTERED = Diagnostic(
     "the replicates disagree by more than chance allows, so they may be held by different "
     "attractors. The figures average over them",
 )
+ONE_SEED = Diagnostic("", "one seed gives no standard error")
+
+
+def capped(work: str, rtol: float | None) -> Diagnostic:
+    note = f"stopped at the cap of {work}, short of rtol = {rtol}. Raise max-steps to go on"
+    return Diagnostic("", note)
+
+
+def few_replicates(count: int, enough: int) -> Diagnostic:
+    """For a run that stopped because an error from `count` replicates met the tolerance."""
+    note = (
+        f"the run stopped when the error from only {count} replicates met the tolerance, which "
+        f"tends to happen when that error is too small by chance. Use at least {enough} seeds, or "
+        f"a given number of steps"
+    )
+    return Diagnostic("error may be too small", note)
 
 
 def unmixed(mixing: Mixing, burn_in: int, steps: int) -> Diagnostic | None:
@@ -64,6 +80,20 @@ def from_one_start(start: str, gaps: np.ndarray) -> Diagnostic:
         f"start, and may not be those of the long run"
     )
     return Diagnostic("from one start", note)
+
+
+def by_basin(each: list[GapEstimate]) -> Diagnostic:
+    """For replicates that are still held by the attractors which they started from."""
+    gaps = ", ".join(
+        f"< {own.gap_upper:.1e}" if math.isnan(own.gap) else f"{own.gap:.3e} ± {own.gap_se:.1e}"
+        for own in each
+    )
+    note = (
+        f"the replicates disagree. They started from {len(each)} attractors of the mean field, "
+        f"and the gaps in their basins are {gaps}. The run saw too few passages between them to "
+        f"weigh them"
+    )
+    return Diagnostic(f"by basin: {gaps}", note)
 
 
 def heavy_tailed(problem: Problem, visits: np.ndarray) -> Diagnostic | None:

@@ -9,12 +9,11 @@ from scipy import special
 from lipjax.engines.runtime import episodes
 from lipjax.engines.runtime.episodes import Played
 from lipjax.estimates import diagnostics
-from lipjax.estimates.intervals import ENOUGH_BURSTS, GapEstimate
+from lipjax.estimates.intervals import ENOUGH_BURSTS, STEADY, GapEstimate, allowance_for_bursts
 from lipjax.policies import Problem
 from lipjax.solve.horizon.optimal_plan import FELT
 from lipjax.solve.relaxation import staged
 
-_STEADY = 0.75  # of the episodes hold a loss, where losses are not rare
 _FALSE_ALARM = 1e-4  # of the comparison with bound − reward
 _REWARD, _GAP, _BOTH, _STEPS = 0, 1, 2, slice(3, None)  # the quantities of an episode
 
@@ -80,10 +79,10 @@ def estimate(problem: Problem, sums: EpisodeSums, certain: bool) -> GapEstimate:
     swing = _loss_of_a_swing(problem)
     if certain or swing == 0:
         return GapEstimate(reward, 0.0 if certain else reward_se, gap, 0.0, gap)
-    steady = lossy >= _STEADY * count
+    steady = lossy >= STEADY * count
     if steady or lossy >= ENOUGH_BURSTS:
         if not steady:
-            gap_se *= gap_se / gap + math.hypot(1, gap_se / gap)
+            gap_se *= allowance_for_bursts(gap_se / gap)
         upper = gap + special.stdtrit(count - 1, 0.95) * gap_se
         return GapEstimate(reward, reward_se, gap, gap_se, upper)
     size = max(2 * gap * count / max(lossy, 1), swing)

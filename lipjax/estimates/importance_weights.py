@@ -6,9 +6,18 @@ import numpy as np
 from scipy import special
 
 from lipjax.engines.importance.tilted import LogSums
+from lipjax.estimates.diagnostics import Diagnostic
 
 FEW_PATHS = 20  # an effective number of paths below this cannot show its own error
 HEAVY_PATH = 0.15  # nor can an estimate of which one path carries this share
+_MAY_MISS = "paths may miss losses"
+
+NO_LOSS = Diagnostic(_MAY_MISS, "no path ended in a loss. Use more steps")
+CONTESTED = Diagnostic(
+    _MAY_MISS,
+    "the arms have several ways to a loss that are about as likely, and the paths follow only the "
+    "likeliest. The estimate may be too low",
+)
 
 
 class Weighted(NamedTuple):
@@ -21,6 +30,19 @@ class Weighted(NamedTuple):
     def uneven(self) -> bool:
         """Whether a few paths carry the estimate."""
         return self.effective_paths < FEW_PATHS or self.heaviest > HEAVY_PATH
+
+    @property
+    def diagnostic(self) -> Diagnostic | None:
+        if self.log_gap == -np.inf:
+            return NO_LOSS
+        if not self.uneven:
+            return None
+        note = (
+            f"a few paths carry the estimate: it rests on about {self.effective_paths:.0f}, and "
+            f"one has {self.heaviest:.0%} of it. It may be too low by more than its error. Use "
+            f"more steps, or the engine 'counts' if that can see the gap"
+        )
+        return Diagnostic(_MAY_MISS, note)
 
 
 def summarise(contributions: LogSums, trunks: np.ndarray) -> Weighted:

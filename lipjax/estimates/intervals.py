@@ -1,4 +1,4 @@
-"""From independent replicates to a gap, its error, and the warnings that it needs."""
+"""From independent replicates to a gap and its error, and the tests of whether they agree."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from lipjax.engines import losses
 from lipjax.policies import Problem
 
 ENOUGH_BURSTS = 50
-_STEADY = 0.75  # of the mixing times hold a loss, where losses are not rare
+STEADY = 0.75  # of the mixing times, or of the episodes, hold a loss, where losses are not rare
 FALSE_ALARM = 5e-4  # of each test for a warning
 _ROUNDING = 1e-13  # of the largest mean: a smaller difference is none
 
@@ -21,21 +21,6 @@ class GapEstimate(NamedTuple):
     gap: float  # NaN if below resolution
     gap_se: float
     gap_upper: float  # one-sided, 95%
-
-
-class Measurement(NamedTuple):
-    """What any engine found for one policy at one N."""
-
-    estimate: GapEstimate
-    law: np.ndarray  # [flat state]: the long-run share of arms
-    notes: list[str]  # warnings
-    steps: int = 0
-    burn_in: int = 0
-    seeds: int = 0
-    stopped: str = "exact"
-    warning: str = ""  # in a few words, why the estimate cannot be taken at its word
-    log10_gap: float = math.nan  # from an engine that keeps logarithms
-    log10_gap_se: float = math.nan
 
 
 def estimate(
@@ -51,10 +36,10 @@ def estimate(
     reward, gap = means.mean(axis=0)
     reward_se, gap_se = means.std(axis=0, ddof=1) / np.sqrt(seeds) if seeds > 1 else (np.nan,) * 2
     worst = losses.by_row(problem).max() + losses.by_slot(problem)
-    steady = worst == 0 or bursts >= _STEADY * seeds * math.ceil(steps / window)
+    steady = worst == 0 or bursts >= STEADY * seeds * math.ceil(steps / window)
     if steady or bursts >= ENOUGH_BURSTS:
         if not steady and gap > 0:
-            gap_se *= _allowance_for_bursts(gap_se / gap)
+            gap_se *= allowance_for_bursts(gap_se / gap)
         upper = gap + special.stdtrit(seeds - 1, 0.95) * gap_se
         return GapEstimate(reward, reward_se, gap, gap_se, upper)
     seen = gap * seeds * steps
@@ -65,7 +50,7 @@ def estimate(
     )
 
 
-def _allowance_for_bursts(relative_error: float) -> float:
+def allowance_for_bursts(relative_error: float) -> float:
     """A run that sees too few bursts also sees too little variance, which grows with their number.
 
     So the error is taken where the gap is two such errors higher, as in a score interval. The

@@ -28,7 +28,7 @@ class Square:
     def memory(self):
         return 0
 
-    def forecast(self):
+    def duration(self):
         return Duration(100.0 * self.number, "it is large")
 
     def run(self, saved):

@@ -68,12 +68,12 @@ def test_only_the_dqn_and_the_papers_preset_load_optax_or_flax():
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
 
 
-def test_the_forecast_grows_with_the_work_and_names_it():
-    def forecast(algorithm, **request):
-        return plan_learning(lj.load("deadline"), algorithm, **request).cells[0].forecast()
+def test_the_duration_grows_with_the_work_and_names_it():
+    def duration(algorithm, **request):
+        return plan_learning(lj.load("deadline"), algorithm, **request).cells[0].duration()
 
-    short, longer = forecast("hard", steps=10**5), forecast("hard", steps=10**7)
+    short, longer = duration("hard", steps=10**5), duration("hard", steps=10**7)
     assert longer.seconds == pytest.approx(100 * short.seconds)
     assert "10,000,000 steps of 100 arms" in longer.cause
-    assert "130 states" in forecast("whittle").cause
-    assert forecast("dqn").seconds < 600 < forecast("dqn", preset="paper").seconds
+    assert "130 states" in duration("whittle").cause
+    assert duration("dqn").seconds < 600 < duration("dqn", preset="paper").seconds

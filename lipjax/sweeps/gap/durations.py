@@ -6,7 +6,7 @@ from lipjax.engines.interface import Simulator, Solver
 from lipjax.engines.kernels import arms
 from lipjax.estimates import run_lengths
 from lipjax.policies import Policy, Problem
-from lipjax.sweeps.gap import importance_sampling
+from lipjax.sweeps.gap import episode_sampling, importance_sampling
 from lipjax.sweeps.gap.options import Options
 
 _NANOSECONDS = 1e9  # in a second
@@ -14,7 +14,19 @@ _NANOSECONDS = 1e9  # in a second
 
 def of_solver(policy: Policy | None, problem: Problem, engine: Solver) -> Duration:
     cost = 0.0 if policy is None else engine.cost(policy, problem)
-    return Duration(cost / _NANOSECONDS, f"the chain of counts at N = {problem.n_arms:,}")
+    return of_chain(cost, problem.n_arms)
+
+
+def of_chain(cost: float, n_arms: int) -> Duration:
+    return Duration(cost / _NANOSECONDS, f"the chain of counts at N = {n_arms:,}")
+
+
+def of_episodes(policy: Policy, problem: Problem, engine: Simulator, options: Options) -> Duration:
+    cost = episode_sampling.episode_cost(policy, problem, engine)
+    most = episode_sampling.most_episodes(problem, cost, options)
+    steps = problem.bandit.criterion.n_steps
+    seconds = most * cost / machine.cores() / _NANOSECONDS
+    return Duration(seconds, f"up to {most:,} episodes × {steps:,} steps")
 
 
 def of_simulation(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Generator
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,10 +13,12 @@ from lipjax.engines.importance import tilted
 from lipjax.engines.interface import Simulator
 from lipjax.errors import LipjaxError
 from lipjax.estimates import importance_design, importance_weights, run_lengths
-from lipjax.estimates.intervals import GapEstimate, Measurement
+from lipjax.estimates.intervals import GapEstimate
 from lipjax.meanfield.asymptotics.law import GapLaw
 from lipjax.policies import Policy, Problem
+from lipjax.sweeps.gap.measurement import Measurement
 from lipjax.sweeps.gap.options import Options
+from lipjax.sweeps.gap.sequential import Look, StoppingRule
 
 NAME = "tilted"
 USUAL_ERROR = 0.05  # relative: engines are compared at this error, unless `rtol` is given
@@ -26,15 +27,6 @@ _FIRST_TRY = 1.3  # times `rtol`, as predicted errors tend to be that much too h
 _SPARE = 1.1  # a run that is short of `rtol` goes on to this many times what it seems to need
 _MOST_GROWTH = 4  # but by no more than this factor before it looks again
 _MAX_TRUNKS = 2**32  # of one replicate: the positions in its stream
-
-
-class Tilted(NamedTuple):
-    """A row. The gap in `measurement` is 0 where it is too small for a float64."""
-
-    measurement: Measurement
-    log10_gap: float  # NaN if no path lost anything
-    log10_gap_se: float
-    effective_paths: float
 
 
 def check(policy: Policy, law: GapLaw) -> None:
@@ -92,7 +84,7 @@ def memory(policy: Policy, problem: Problem, seeds: int) -> int:
 
 
 class Tilting:
-    """Run batches of paths up to a target, and under `rtol` raise the target until it is met."""
+    """A `Sample` of weighted paths, whose size counts their batches."""
 
     def __init__(
         self, policy: Policy, problem: Problem, options: Options, streams: np.ndarray
@@ -115,60 +107,62 @@ class Tilting:
             )
             first = min(max(int(run_lengths.EFFORT / batch_cost), coarsest), finest, most)
         fewest, limit = len(own.aims), _MAX_TRUNKS // own.trunks
-        self.target, self.most = (min(max(count, fewest), limit) for count in (first, most))
+        self.size, most = (min(max(count, fewest), limit) for count in (first, most))
+        self.rule = StoppingRule(
+            rtol=options.rtol,
+            unasked=None,
+            largest=most if options.rtol else self.size,
+            grown=self._projected_size,
+        )
 
-    def run(self, saved: Snapshot | None) -> Generator[Pause, None, Tilted]:
-        if saved:
-            self.target = int(saved[0])
-            self.replicates.restore(saved[1:])
-        stopped = None
-        while not stopped:
-            while self.replicates.finished < self.target:
-                self.replicates.advance()
-                yield Pause(self.replicates.progress / self.target, self._snapshot)
-            trunks = self.replicates.batches * self.design.trunks
-            found = importance_weights.summarise(self.replicates.contributions(), trunks)
-            stopped = self._go_on(found)
-        return self._row(found, stopped)
+    def run(self) -> Generator[Pause, None, Look]:
+        while self.replicates.finished < self.size:
+            self.replicates.advance()
+            yield Pause(self.replicates.progress / self.size, self._snapshot)
+        trunks = self.replicates.batches * self.design.trunks
+        weighted = importance_weights.summarise(self.replicates.contributions(), trunks)
+        return Look(
+            self._measurement(weighted),
+            weighted.relative_error,
+            replicates=weighted.effective_paths,
+            work=f"{self.replicates.steps:,} steps",
+            trusted=not weighted.uneven,
+        )
+
+    def extend(self, size: int) -> None:
+        self.size = size
+
+    def restore(self, saved: Snapshot) -> None:
+        self.size = int(saved[0])
+        self.replicates.restore(saved[1:])
 
     def _snapshot(self) -> Snapshot:
-        return [np.array(self.target), *self.replicates.snapshot()]
+        return [np.array(self.size), *self.replicates.snapshot()]
 
-    def _go_on(self, found: importance_weights.Weighted) -> str | None:
-        """Why the run stops here, or None after raising its target."""
-        rtol = self.options.rtol
-        if rtol is None:
-            return "steps"
-        if found.relative_error <= rtol and not found.uneven:
-            return "rtol"
-        if self.target >= self.most:
-            return "cap"
-        growth = 2.0 if found.uneven else _SPARE * (found.relative_error / rtol) ** 2
-        self.target = min(math.ceil(self.target * min(growth, _MOST_GROWTH)), self.most)
-        return None
+    def _projected_size(self, size: int, look: Look) -> int:
+        """Paths are independent, so an error that can be trusted says how many more are needed."""
+        assert self.options.rtol is not None
+        if not look.trusted:
+            return 2 * size
+        growth = _SPARE * (look.relative_error / self.options.rtol) ** 2
+        return math.ceil(size * min(growth, _MOST_GROWTH))
 
-    def _row(self, found: importance_weights.Weighted, stopped: str) -> Tilted:
-        options, steps = self.options, self.replicates.steps
-        seen = found.log_gap > -math.inf
+    def _measurement(self, weighted: importance_weights.Weighted) -> Measurement:
+        """Its gap is 0 where that is too small for a float64, and the logarithm holds it."""
+        bandit, seen = self.problem.bandit, weighted.log_gap > -math.inf
+        found = Measurement(
+            self._estimate(weighted),
+            self.design.law * bandit.shares[bandit.type_of],
+            steps=self.replicates.steps,
+            burn_in=self.design.horizon,
+            seeds=self.options.seeds,
+            log10_gap=weighted.log_gap / math.log(10) if seen else math.nan,
+            log10_gap_se=weighted.relative_error / math.log(10),
+        )
         contested = any(aim.contested for aim in self.design.aims)
-        causes = {
-            f"a few paths carry the estimate: it rests on about {found.effective_paths:.0f}, and "
-            f"one has {found.heaviest:.0%} of it. It may be too low by more than its error. Use "
-            f"more steps, or the engine 'counts' if that can see the gap": seen and found.uneven,
-            "the arms have several ways to a loss that are about as likely, and the paths follow "
-            "only the likeliest. The estimate may be too low": contested,
-            "no path ended in a loss. Use more steps": not seen,
-            f"stopped at the cap of {steps:,} steps, short of rtol = {options.rtol}. Raise "
-            f"max-steps to go on": stopped == "cap",
-            "one seed gives no standard error": options.seeds == 1,
-        }
-        notes = [note for note, applies in causes.items() if applies]
-        law = self.design.law * self.problem.bandit.shares[self.problem.bandit.type_of]
-        how = steps, self.design.horizon, options.seeds, stopped
-        measurement = Measurement(self._estimate(found), law, notes, *how)
-        log10_gap = found.log_gap / math.log(10) if seen else math.nan
-        error = found.relative_error / math.log(10)
-        return Tilted(measurement, log10_gap, error, found.effective_paths)
+        return found.noting(
+            weighted.diagnostic, importance_weights.CONTESTED if contested else None
+        )
 
     def _estimate(self, found: importance_weights.Weighted) -> GapEstimate:
         """Tilted paths are not typical, so the reward is taken to be the bound less the gap."""

@@ -1,11 +1,10 @@
 """The cell that measures one policy's gap at one N."""
 
-import json
 import math
 from collections.abc import Generator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -17,15 +16,15 @@ from lipjax.engines import initial_states, registry
 from lipjax.engines.interface import Engine, Sampler, Simulator, Solver
 from lipjax.engines.runtime import driver
 from lipjax.errors import LipjaxError
-from lipjax.estimates import basins, diagnostics, run_lengths
-from lipjax.estimates.intervals import GapEstimate, Measurement
+from lipjax.estimates import basins, run_lengths
+from lipjax.estimates.diagnostics import Diagnostic
 from lipjax.meanfield.asymptotics.law import GapLaw
 from lipjax.policies import Policy, Problem, fingerprints, named
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve.priority_orders import order_of
-from lipjax.solve.relaxation import cap_note
-from lipjax.sweeps.gap import durations, importance_sampling
+from lipjax.sweeps.gap import durations, importance_sampling, measurement, sequential
 from lipjax.sweeps.gap.mean_field_limit import verdict_and_law
+from lipjax.sweeps.gap.measurement import GapRow
 from lipjax.sweeps.gap.monte_carlo import Simulation
 from lipjax.sweeps.gap.options import Options
 from lipjax.sweeps.records import model_label, problem_of
@@ -34,17 +33,13 @@ _USEFUL_ERROR = 0.25  # of the gap
 _MOST_UNASKED = run_lengths.CAP / 3  # nanoseconds that `auto` may tilt for, without `rtol`
 _LAW_SEED = 0  # of the verdict's starts, so that a sweep's seed does not change its engines
 _MOST_VISITS = 2**62  # N × steps, which the replicates count in int64
-_TOO_SLOW_TO_TILT = (
+_TOO_SLOW_TO_TILT = Diagnostic(
+    "",
     "the gap is below resolution. The engine 'tilted' can measure it, but needs more work here "
-    "than 'auto' allows"
+    "than 'auto' allows",
 )
 
 T = TypeVar("T")
-
-
-class GapRow(NamedTuple):
-    values: dict[str, str | float]
-    notes: list[str]  # warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +129,7 @@ class GapCell:
         batching = driver.fitted(engine, policy, problem, seeds)
         return batching.bytes(engine.footprint(policy, problem, seeds))
 
-    def forecast(self) -> Duration:
+    def duration(self) -> Duration:
         """By the cost model, for a run that does not stop early."""
         engine, policy, problem, options = self.engine, self.policy, self.problem, self.options
         if isinstance(engine, Solver):
@@ -146,20 +141,18 @@ class GapCell:
 
     def run(self, saved: Snapshot | None) -> Work:
         row = yield from self.measure(saved)
-        placed = [f"{self.name} at N = {self.n_arms:,}: {note}" for note in row.notes]
-        return xr.Dataset(row.values, attrs={"notes": json.dumps([*self.model_notes, *placed])})
+        notes = measurement.stored_notes(self.model_notes, self.name, self.n_arms, row.notes)
+        return xr.Dataset(row.values, attrs=notes)
 
     def measure(self, saved: Snapshot | None) -> Generator[Pause, None, GapRow]:
         engine, problem, options = self.engine, self.problem, self.options
         if isinstance(engine, Solver):
-            reward, gap, law = engine.averages(self.policy, problem, options.start)
-            found = Measurement(GapEstimate(reward, 0.0, gap, 0.0, gap), law, [])
-            if doubt := diagnostics.inconsistent_exactly(problem, found.estimate):
-                found = found._replace(notes=[doubt.note], warning=doubt.brief)
-            return self._row(engine, found)
+            averages = engine.averages(self.policy, problem, options.start)
+            return measurement.exact(problem, *averages).row(problem, engine.name)
         assert self.policy is not None
-        name = f"{self.bandit.digest}/{self.name}/{self.n_arms}"
-        streams = replicate_streams(options.seed, name, options.seeds)
+        streams = replicate_streams(
+            options.seed, f"{self.bandit.digest}/{self.name}/{self.n_arms}", options.seeds
+        )
         # A snapshot begins with whether it is one of the tilted engine.
         tilts = bool(saved[0]) if saved else self._tilts_at_once()
         saved = saved[1:] if saved else None
@@ -167,19 +160,19 @@ class GapCell:
             simulation = Simulation(
                 self.policy, problem, engine, options, streams, self.seeks_attractors
             )
-            found = yield from _marked(False, simulation.run(saved))
-            unresolved = np.isnan(found.estimate.gap) and not found.warning
-            if not (unresolved and self._is_exponential()):
-                return self._row(engine, found)
+            found = yield from _marked(False, sequential.measure(simulation, saved))
+            below_resolution = np.isnan(found.estimate.gap) and not found.warning
+            if not (below_resolution and self._is_exponential()):
+                return found.row(problem, engine.name)
             if not self._affords_tilting():
-                advice = [_TOO_SLOW_TO_TILT] if math.isfinite(self._cost_of_tilting()) else []
-                return self._row(engine, found._replace(notes=found.notes + advice))
+                advice = _TOO_SLOW_TO_TILT if math.isfinite(self._cost_of_tilting()) else None
+                return found.noting(advice).row(problem, engine.name)
             saved = None
         paths = importance_sampling.Tilting(
             self.policy, problem, self._options_for_tilting(), streams
         )
-        row = yield from _marked(True, paths.run(saved))
-        return self._row(registry.TILTED, _measurement(row))
+        found = yield from _marked(True, sequential.measure(paths, saved))
+        return found.row(problem, registry.TILTED.name)
 
     def _law(self) -> GapLaw | None:
         """The law, where `auto` may tilt and a short search does not already rule that out."""
@@ -226,13 +219,6 @@ class GapCell:
             options, max_steps=min(math.ceil(_MOST_UNASKED / cost), driver.MAX_STEPS // 2)
         )
 
-    def _row(self, engine: Engine, found: Measurement) -> GapRow:
-        values: dict[str, str | float] = {"n_active": self.problem.n_active, "engine": engine.name}
-        values |= {"bound": self.problem.relaxation.bound, **found.estimate._asdict()}
-        for name in "steps", "burn_in", "seeds", "stopped", "warning", "log10_gap", "log10_gap_se":
-            values[name] = getattr(found, name)
-        return GapRow(values, [*found.notes, *cap_note(self.bandit, found.law, "the run")])
-
 
 def _marked(tilted: bool, work: Generator[Pause, None, T]) -> Generator[Pause, None, T]:
     """The same work, with snapshots that say which engine they belong to."""
@@ -246,13 +232,6 @@ def _marked(tilted: bool, work: Generator[Pause, None, T]) -> Generator[Pause, N
         except StopIteration as end:
             return end.value
         yield pause._replace(snapshot=partial(snapshot, pause))
-
-
-def _measurement(row: importance_sampling.Tilted) -> Measurement:
-    """Any note but those on the cap and on one seed casts doubt on the paths."""
-    found = row.measurement._replace(log10_gap=row.log10_gap, log10_gap_se=row.log10_gap_se)
-    harmless = [found.stopped == "cap", found.seeds == 1].count(True)
-    return found._replace(warning="paths may miss losses") if len(found.notes) > harmless else found
 
 
 def _check_tilted(bandit: Bandit, policy: Policy, problem: Problem, options: Options) -> None:

@@ -1,8 +1,11 @@
 """Many measurements at once, whose simulations advance together.
 
 Each measurement is the generator that a sweep's cell would run. Whenever it is about to simulate,
-it waits for others, and `fleet` takes their steps in one call. That happens in the background,
-while this thread sets up and assesses other measurements.
+it waits for others, and `stacked_runs` takes their steps in one call. That happens in the
+background, while this thread sets up and assesses other measurements.
+
+This only schedules. When a measurement stops is for `sequential` to say, so that a model gives the
+same row alone and in company.
 """
 
 import json
@@ -19,8 +22,8 @@ from lipjax.engines.runtime import devices, stacked_runs
 from lipjax.engines.runtime.driver import Advance
 from lipjax.engines.runtime.stacked_runs import Wanted
 from lipjax.errors import LipjaxError
+from lipjax.sweeps.gap.measurement import Values
 
-Values = dict[str, str | float]
 Measuring = Generator[Pause, None, Values]
 Task = Callable[[Snapshot | None], Measuring]
 
@@ -35,7 +38,7 @@ class _Waiting(NamedTuple):
     wanted: Wanted
 
 
-class Lockstep:
+class SideBySide:
     """What a task gives depends on that task alone, and one that fails costs the others nothing."""
 
     def __init__(self, tasks: Sequence[Task], saved: Snapshot | None) -> None:
@@ -63,12 +66,10 @@ class Lockstep:
                         own.wanted.supply(outcome)
                         wave += yield from self._resume(own.number, own.work)
                 if wave:
-                    runs, steps = zip(
-                        *((own.wanted.run, own.wanted.steps) for own in wave), strict=True
-                    )
-                    flying.append(
-                        (wave, pool.submit(copy_context().run, stacked_runs.advance, runs, steps))
-                    )
+                    runs = [own.wanted.run for own in wave]
+                    steps = [own.wanted.steps for own in wave]
+                    future = pool.submit(copy_context().run, stacked_runs.advance, runs, steps)
+                    flying.append((wave, future))
                 yield self._pause()
         finally:
             pool.shutdown(cancel_futures=True)

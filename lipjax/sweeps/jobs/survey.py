@@ -29,8 +29,9 @@ from lipjax.policies import Policy, fingerprints, named
 from lipjax.solve.relaxation import check_bandit
 from lipjax.sweeps.gap.long_run import GapCell
 from lipjax.sweeps.gap.mean_field_limit import verdict_and_law
+from lipjax.sweeps.gap.measurement import Values
 from lipjax.sweeps.gap.options import Options
-from lipjax.sweeps.gap.side_by_side import FAILURE, Lockstep, Measuring, Task, Values
+from lipjax.sweeps.gap.side_by_side import FAILURE, Measuring, SideBySide, Task
 from lipjax.sweeps.jobs.attractor import RandomArms
 from lipjax.sweeps.jobs.sweep import N_ARMS, ROW, Grid, Policies
 from lipjax.sweeps.records import about, model_files, model_label, problem_of, relaxation_notes
@@ -91,8 +92,8 @@ class SurveyCell:
         size = max(bandit.n_states for bandit in self.bandits)
         return max([verdict_memory(size), *(cell.memory() for cell in list(self._samples()))])
 
-    def forecast(self) -> Duration:
-        each = [cell.forecast() for cell in list(self._samples())] or [Duration(0.0, "")]
+    def duration(self) -> Duration:
+        each = [cell.duration() for cell in list(self._samples())] or [Duration(0.0, "")]
         count = len(self.bandits)
         cause = f"{count} models, with up to {max(each).cause} for each policy and N"
         return Duration(count * sum(own.seconds for own in each), cause)
@@ -109,7 +110,7 @@ class SurveyCell:
             [*range(len(rows)), *np.linspace(0, len(rows), len(limits))], kind="stable"
         )
         tasks = [*rows, *limits]
-        mixed = yield from Lockstep([tasks[j] for j in places], saved).run()
+        mixed = yield from SideBySide([tasks[j] for j in places], saved).run()
         found = [mixed[j] for j in np.argsort(places)]
         return self._dataset(found[: len(rows)], found[len(rows) :])
 

@@ -141,7 +141,7 @@ def test_each_basin_gets_its_own_gap():
     limits = sorted(lj.check_attractor(bandit, starts=50).to_dataframe().gap)
     stated = re.findall(r"(\S+) ±", found.warning.item())
     assert [float(gap) for gap in stated] == pytest.approx(limits, rel=1e-3)
-    assert np.isnan([found.gap, found.gap_se, found.reward_se]).all()
+    assert np.isnan([found.gap, found.gap_se, found.reward, found.reward_se]).all()
     assert found.gap_upper == pytest.approx(limits[1], rel=1e-3)
 
 
@@ -203,15 +203,24 @@ def test_a_run_of_no_given_length_stops_at_one_percent():
     assert 0.006 < early.gap_se / early.gap <= 0.01
 
 
-def test_the_forecast_grows_with_the_work_and_names_it():
-    def forecast(bandit, policy, n_arms, **options):
-        return long_run.GapCell.plan(bandit, get(policy), n_arms, Options(**options)).forecast()
+def test_a_tolerance_that_few_seeds_meet_is_warned_of():
+    bandit = lj.load("nonindexable", 0.5)
+    with pytest.warns(lj.LipjaxWarning, match="from only 3 replicates"):
+        found = row(bandit, 100, seeds=3, rtol=0.05)
+    assert (found.stopped, found.warning) == ("rtol", "error may be too small")
+    assert row(bandit, 100, seeds=3, steps=500).warning == ""
+    assert row(bandit, 100, seeds=8, rtol=0.05).warning == ""
+
+
+def test_the_duration_grows_with_the_work_and_names_it():
+    def duration(bandit, policy, n_arms, **options):
+        return long_run.GapCell.plan(bandit, get(policy), n_arms, Options(**options)).duration()
 
     bandit = lj.load("nonindexable")
-    short, long = (forecast(bandit, "id", 10**6, steps=n, burn_in=0) for n in (100, 10_000))
+    short, long = (duration(bandit, "id", 10**6, steps=n, burn_in=0) for n in (100, 10_000))
     assert long.seconds == pytest.approx(100 * short.seconds)
     assert "1,000,000 arms" in long.cause
-    assert "mixes slowly" in forecast(machine(1e-5), "id", 10**6, steps=100).cause
+    assert "mixes slowly" in duration(machine(1e-5), "id", 10**6, steps=100).cause
 
 
 @quietly

@@ -78,9 +78,9 @@ class FunctionCell:
     def memory(self) -> int:
         return self.course.memory(self._cost)
 
-    def forecast(self) -> Duration:
+    def duration(self) -> Duration:
         """It leaves out the function's own time, which is not known."""
-        return self.course.forecast(self._cost, self.arm.n_states or 1)
+        return self.course.duration(self._cost, self.arm.n_states or 1)
 
     def run(self, saved: Snapshot | None) -> Work:
         course, run = self.course, self._training()

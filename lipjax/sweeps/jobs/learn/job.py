@@ -64,8 +64,8 @@ class LearnCell:
     def memory(self) -> int:
         return self.course.memory(self._cost)
 
-    def forecast(self) -> Duration:
-        return self.course.forecast(self._cost, np.diff(self.bandit.offsets).max())
+    def duration(self) -> Duration:
+        return self.course.duration(self._cost, np.diff(self.bandit.offsets).max())
 
     def run(self, saved: Snapshot | None) -> Work:
         course, problem = self.course, problem_of(self.bandit, self.course.n_arms)

@@ -103,7 +103,7 @@ class LearningRun:
         what = f"learning by {self.algorithm!r} at N = {self.n_arms:,} with {self.seeds} seeds"
         return cost.check_fits(what, self.settings)
 
-    def forecast(self, cost: costs.Cost, most_states: int) -> Duration:
+    def duration(self, cost: costs.Cost, most_states: int) -> Duration:
         cause = f"{self.steps:,} steps of {self.n_arms:,} arms for each of {self.seeds} seeds"
         if self.algorithm == "whittle":
             cause += f", with a table for each of {most_states:,} states"
