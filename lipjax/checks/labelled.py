@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from lipjax.checks.spellings import action_of
 from lipjax.checks.values import as_floats, check_distinct
 from lipjax.errors import LipjaxError, listing
 
@@ -20,10 +21,6 @@ _AXIS_NAMES = {
     "action": ("action",),
     "next": ("next", "nextstate", "to", "tostate", "statenext", "newstate"),
 }
-_ACTION_LABELS = (
-    ("passive", "0", "false", "p0", "r0"),
-    ("active", "1", "true", "p1", "r1"),
-)
 
 
 class Ticks(NamedTuple):
@@ -72,9 +69,10 @@ def labelled(given: object, what: str, *, transitions: bool) -> Labelled:
 
 def action_order(labels: Sequence[str]) -> list[int] | None:
     """The positions of the passive and the active action, if the labels name them."""
-    lowered = [label.strip().lower() for label in labels]
-    found = [[j for j, label in enumerate(lowered) if label in own] for own in _ACTION_LABELS]
-    return [own[0] for own in found] if all(len(own) == 1 for own in found) else None
+    actions = [action_of(label) for label in labels]
+    if actions.count(0) == actions.count(1) == 1:
+        return [actions.index(0), actions.index(1)]
+    return None
 
 
 def reference(ticks: Ticks, leads: bool) -> tuple[str, ...] | None:

@@ -14,6 +14,7 @@ from lipjax.checks import axes as shapes
 from lipjax.checks.axes import ALL, Axes, AxisOrder, shown, without
 from lipjax.checks.labelled import Labelled, action_order, positions, reference
 from lipjax.checks.laws import ACTIONS, MOST_ALLOWANCE
+from lipjax.checks.spellings import ANSWERS
 from lipjax.errors import LipjaxError, listing
 
 Labels = dict[str, tuple[str, ...]]  # by axis: arm, state and action
@@ -126,7 +127,8 @@ class _Reader:
                 errors.append(error)
         if not readings:
             raise errors[0]
-        return [own for own in readings if "action" not in own.labels] or readings
+        named = [own for own in readings if "action" not in own.labels]
+        return [own for own in named if not _actions_are_answers(part, own)] or named or readings
 
     def _choose_transitions(self, part: Labelled, readings: list[_Reading]) -> _Reading:
         if len(readings) == 1:
@@ -221,6 +223,12 @@ def _read(part: Labelled, axes: Axes, known: Labels, leads: bool = False) -> _Re
     absent = without(ALL, *axes)
     values = values.reshape(values.shape + (1,) * len(absent))
     return _Reading(axes, values.transpose([(axes + absent).index(axis) for axis in ALL]), labels)
+
+
+def _actions_are_answers(part: Labelled, reading: _Reading) -> bool:
+    """No and yes may as well be states, so a reading that needs them as actions comes second."""
+    ticks = dict(zip(reading.axes, part.ticks, strict=True)).get("action")
+    return ticks is not None and any(text.strip().lower() in ANSWERS for text in ticks.texts)
 
 
 def _as_vector(part: Labelled) -> Labelled:

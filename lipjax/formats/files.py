@@ -5,7 +5,6 @@ import os
 import re
 import stat
 import uuid
-from collections import deque
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -50,15 +49,25 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     """The same text as UTF-8. A large file that is UTF-8 already is never held a second time."""
     data = read_bytes(path)
-    if encoding is None and b"\0" not in data[:200] and not data.startswith(_ARCHIVES):
-        with suppress(UnicodeError):
-            if not data.isascii():
-                pieces = (data[at : at + 2**20] for at in range(0, len(data), 2**20))
-                deque(codecs.iterdecode(pieces, "utf-8"), maxlen=0)
-            while data.startswith(codecs.BOM_UTF8):
-                data = data[len(codecs.BOM_UTF8) :]
-            return data.rstrip(b"\x1a\x00")
+    may_be_utf8 = encoding is None and b"\0" not in data[:200] and not data.startswith(_ARCHIVES)
+    if may_be_utf8 and _is_utf8(data):
+        while data.startswith(codecs.BOM_UTF8):
+            data = data[len(codecs.BOM_UTF8) :]
+        return data.rstrip(b"\x1a\x00")
     return _decoded(data, path, encoding).encode("utf-8", "replace")
+
+
+def _is_utf8(data: bytes) -> bool:
+    if data.isascii():
+        return True
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for at in range(0, len(data), 2**20):
+            decoder.decode(data[at : at + 2**20])
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True
 
 
 def _decoded(data: bytes, path: Path, encoding: str | None) -> str:

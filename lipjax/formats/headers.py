@@ -35,9 +35,11 @@ def column_names(row: Sequence[str], known: Sequence[str]) -> list[str]:
     names = [spellings.get(cell, "") for cell in squeezed]
     for name in known:
         for alias in _ALIASES.get(name, ()):
-            if name not in names:
-                pairs = zip(names, squeezed, strict=True)
-                names = [own or (name if cell == alias else "") for own, cell in pairs]
+            if name in names:
+                break
+            for place, cell in enumerate(squeezed):
+                if cell == alias and not names[place]:
+                    names[place] = name
     return names
 
 

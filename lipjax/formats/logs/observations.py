@@ -8,13 +8,13 @@ import numbers
 import os
 import unicodedata
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from lipjax.checks import spellings
 from lipjax.errors import LipjaxError, listing, unknown, warn
 from lipjax.formats import size_limits
 from lipjax.formats.logs import times
@@ -28,7 +28,6 @@ _TIMES = ("time", "date", "timestamp", "period", "step", "t", "day", "week", "mo
 _OPTIONAL = ("id", *_TIMES, "year", "next_state", "reward", "type", "count", "probability")
 _NUMERIC = (*_TIMES, "reward", "count")
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
-_ACTIONS = {"passive": 0, "0": 0, "false": 0, "no": 0, "active": 1, "1": 1, "true": 1, "yes": 1}
 _LARGEST = 1e100  # of a reward or a count, so that sums of squares stay finite
 
 
@@ -123,9 +122,7 @@ def _table(source: Source, encoding: str | None) -> Table:
     except (TypeError, ValueError) as error:
         raise LipjaxError(f"it does not make a table ({error})") from None
     table = tables.read(given, ("state", "action"), _OPTIONAL, encoding, _NUMERIC)
-    for name in _OPTIONAL:
-        if name in table.columns and table.is_empty(name):
-            del table.columns[name]
+    table.drop_empty(_OPTIONAL)
     if "probability" in table.columns and "count" not in table.columns:
         raise LipjaxError(
             "it has a column 'probability', so it is a model and not a log. See `lipjax index`"
@@ -210,16 +207,11 @@ def _states(
 
 def _actions(table: Table) -> np.ndarray:
     """int8 [row], with −1 for a missing one."""
-    column, known = table.columns["action"], dict.fromkeys(_MISSING, -1) | _ACTIONS
-    words = [text.lower() for text in column.texts]
-    for code, word in enumerate(words):
-        with suppress(ValueError):
-            if (number := cells.number(word, {"."})) in (0, 1):
-                known[word] = int(number)
-        if word not in known:
-            problem = f"the action is {column.texts[code]!r}, not 0, 1, passive or active"
-            raise table.fail_all(column.codes == code, problem)
-    return np.array([known[word] for word in words], np.int8)[column.codes]
+
+    def meaning(text: str) -> int | None:
+        return -1 if text.lower() in _MISSING else spellings.action_of(text)
+
+    return table.translated("action", meaning, spellings.ACTION_CHOICES).astype(np.int8)
 
 
 def _rewards(table: Table) -> np.ndarray:

@@ -15,7 +15,7 @@ from lipjax.checks.layouts import Arranged, arrange
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats import files, headers, size_limits
 from lipjax.formats.models import matlab
-from lipjax.formats.models.contents import ModelContents, started
+from lipjax.formats.models.contents import ModelContents, with_initial_laws
 
 _MATRICES = ("P0", "P1", "R0", "R1", "P", "R")
 _NUMERIC = (*_MATRICES, "budget", "shares", "at_most", "horizon", "discount", "initial")
@@ -101,9 +101,10 @@ def _npz(data: bytes) -> tuple[dict[str, np.ndarray], list[str]]:
             unread.append(key)
             continue
         with archive.open(entry) as file:
-            first = npy.read_magic(file) == (1, 0)
-            read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-            shape, _, dtype = read_header(file)
+            if npy.read_magic(file) == (1, 0):
+                shape, _, dtype = npy.read_array_header_1_0(file)
+            else:
+                shape, _, dtype = npy.read_array_header_2_0(file)
             if dtype.hasobject:
                 raise LipjaxError(f"{key} holds pickled objects, which are never loaded")
             size_limits.check(f"entries in {key}", math.prod(shape), size_limits.MAX_ENTRIES)
@@ -129,9 +130,9 @@ def _arms(arranged: Arranged, arrays: dict[str, np.ndarray]) -> list[Arm]:
         or not 0 < sizes.min() <= sizes.max() <= size
     ):
         raise LipjaxError(f"n_states must hold {count} whole numbers from 1 to {size}")
-    if (sizes == size).all() and (states == states.reshape(-1, size)[0]).all():
-        return Arm.batch(p, r, names=names.tolist(), states=states.reshape(-1, size)[0].tolist())
     labels = np.broadcast_to(states, (count, size))
+    if (sizes == size).all() and (labels == labels[0]).all():
+        return Arm.batch(p, r, names=names.tolist(), states=labels[0].tolist())
     return [
         Arm(p[k, :n, :, :n], r[k, :n], name=str(names[k]), states=labels[k, :n].tolist())
         for k, n in enumerate(sizes.tolist())
@@ -147,7 +148,8 @@ def _with_initial(arms: list[Arm], given: np.ndarray | None) -> list[Arm]:
         given = np.broadcast_to(given.ravel(), shape)
     if given.shape != shape:
         raise LipjaxError(f"initial has shape {given.shape}, not {shape[1:]} or {shape}")
-    return started(arms, [law[: arm.n_states] for arm, law in zip(arms, given, strict=True)])
+    laws = [law[: arm.n_states] for arm, law in zip(arms, given, strict=True)]
+    return with_initial_laws(arms, laws)
 
 
 def encode(bandit: Bandit) -> bytes:

@@ -22,7 +22,7 @@ class ModelContents(NamedTuple):
     discount: float | None = None
 
 
-def started(arms: Sequence[Arm], laws: Sequence[np.ndarray]) -> list[Arm]:
+def with_initial_laws(arms: Sequence[Arm], laws: Sequence[np.ndarray]) -> list[Arm]:
     """The arms with these initial laws [state]. One that is all NaN stands for none."""
     found = list(arms)
     alike: dict[tuple[str, ...], list[int]] = {}  # so that a cohort is checked in one batch

@@ -4,8 +4,8 @@ import difflib
 import json
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Collection
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -28,9 +28,7 @@ _NOT_STRUCTURE = re.compile(r'"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|[^\[\]
 
 def parse(path: Path, encoding: str | None = None, toml: bool = False) -> Json:
     text = files.read_text(path, encoding)
-    brackets = np.frombuffer(_NOT_STRUCTURE.sub("", text).encode(), np.uint8)
-    depth = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1)).cumsum(dtype=np.int32)
-    size_limits.check("levels of nesting", int(depth.max(initial=0)), size_limits.MAX_NESTING)
+    size_limits.check("levels of nesting", _depth(text), size_limits.MAX_NESTING)
     try:
         if toml:
             return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
@@ -41,13 +39,19 @@ def parse(path: Path, encoding: str | None = None, toml: bool = False) -> Json:
         raise LipjaxError(str(error)) from None
 
 
+def _depth(text: str) -> int:
+    """The deepest nesting of brackets, outside strings and comments."""
+    brackets = np.frombuffer(_NOT_STRUCTURE.sub("", text).encode(), np.uint8)
+    changes = np.where(np.isin(brackets, list(b"[{")), np.int8(1), np.int8(-1))
+    return int(changes.cumsum(dtype=np.int32).max(initial=0))
+
+
 def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
     found = dict(pairs)
     if len(found) < len(pairs):
-        keys = sorted(key for key, _ in pairs)
-        raise LipjaxError(
-            f"the key {next(a for a, b in pairwise(keys) if a == b)!r} is given twice"
-        )
+        uses = Counter(key for key, _ in pairs)
+        repeated = min(key for key in uses if uses[key] > 1)
+        raise LipjaxError(f"the key {repeated!r} is given twice")
     return found
 
 
@@ -64,17 +68,22 @@ def read(path: Path, encoding: str | None) -> ModelContents:
     headers.warn_ignored(path, "key", (key for key in document if key not in _TOP), _TOP)
     unread = (key for entry in entries for key in entry if key not in _ARM)
     headers.warn_ignored(path, "arm key", unread, _ARM)
-    budget, shares = _numeric(document.get("budget"), "budget"), None
-    if any(given := ["share" in entry for entry in entries]):
-        if not all(given):
-            lacking = [f"arms[{k}]" for k, has in enumerate(given) if not has]
-            verb = "has" if len(lacking) == 1 else "have"
-            raise LipjaxError(f"{listing(lacking, 8)} {verb} no share, but other arms have")
-        shares = _numeric([entry["share"] for entry in entries], "share")
+    budget, shares = _numeric(document.get("budget"), "budget"), _shares(entries)
     arms = _all_alike(entries) or [_arm(k, entry, len(entries)) for k, entry in enumerate(entries)]
     criterion = {key: _numeric(document.get(key), key) for key in Criterion._fields}
     found = ModelContents(arms, budget, shares, document.get("at_most"), document.get("name"))
     return found._replace(**criterion)
+
+
+def _shares(entries: list[dict[str, Json]]) -> list[float] | None:
+    lacking = [k for k, entry in enumerate(entries) if "share" not in entry]
+    if len(lacking) == len(entries):
+        return None
+    if lacking:
+        names = listing((f"arms[{k}]" for k in lacking), 8)
+        verb = "has" if len(lacking) == 1 else "have"
+        raise LipjaxError(f"{names} {verb} no share, but other arms have")
+    return _numeric([entry["share"] for entry in entries], "share")
 
 
 def _fields(entry: Json, known: Collection[str], required: Collection[str]) -> dict[str, Json]:
@@ -115,10 +124,11 @@ def _arm(k: int, entry: dict[str, Json], count: int) -> Arm:
 def _all_alike(entries: list[dict[str, Json]]) -> list[Arm] | None:
     """A cohort of plain arms with the same states, checked in one batch. Otherwise None."""
     states = entries[0].get("states")
-    if not isinstance(states, list | None) or any(
-        e.get("states") != states or e.keys() & {"features", "capped", "initial"} for e in entries
-    ):
+    if not isinstance(states, list | None):
         return None
+    for entry in entries:
+        if entry.get("states") != states or entry.keys() & {"features", "capped", "initial"}:
+            return None
     try:
         P0, P1, R0, R1 = (np.array([entry[key] for entry in entries]) for key in _MATRICES)
         p, r = np.stack([P0, P1], axis=2), np.stack([R0, R1], axis=2)

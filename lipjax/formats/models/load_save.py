@@ -42,9 +42,8 @@ def load(
         settings = {"budget": budget, "at_most": at_most, "horizon": horizon, "discount": discount}
         given = {key: value for key, value in settings.items() if value is not None}
         # A model's states may depend on these, so its function gets those that it takes.
-        own = {
-            key: given[key] for key in given.keys() & inspect.signature(BUILT_IN[source]).parameters
-        }
+        taken = inspect.signature(BUILT_IN[source]).parameters
+        own = {key: value for key, value in given.items() if key in taken}
         return call_with(BUILT_IN[source], source, parameters | own).replace(**given)
     if isinstance(source, pd.DataFrame):
         place, name = "the DataFrame", "bandit"
@@ -92,8 +91,8 @@ def _contents(
 def call_with(function: Callable[..., Built], name: str, parameters: Mapping[str, object]) -> Built:
     """Call a model's function with a user's parameters."""
     known = inspect.signature(function).parameters
-    for key in parameters.keys() - known.keys():
-        raise unknown(f"parameter of {name}:", key, known)
+    if strangers := parameters.keys() - known.keys():
+        raise unknown(f"parameter of {name}:", min(strangers), known)
     try:
         return function(**parameters)
     except LipjaxError:

@@ -43,7 +43,7 @@ def variables(data: bytes, wanted: Collection[str]) -> tuple[dict[str, np.ndarra
     for kind, body in elements:
         if kind == _COMPRESSED:
             kind, body = next(_elements(memoryview(zlib.decompress(body)), order))
-        _, _, (_, name), *_ = _elements(body, order)
+        _flags, _shape, (_, name), *_ = _elements(body, order)
         key = bytes(name).decode("latin-1")
         if kind != _MATRIX or key not in wanted:
             unread.append(key)
@@ -87,6 +87,7 @@ def _dense(value: np.ndarray | sparse.csc_array) -> np.ndarray:
 def _elements(
     data: memoryview, order: str, padded: bool = True
 ) -> Iterator[tuple[int, memoryview]]:
+    """The kind and the body of each. Within a matrix they are `padded` to 8 bytes."""
     position = 0
     while position < len(data):
         kind, size = struct.unpack_from(order + "II", data, position)
@@ -95,4 +96,5 @@ def _elements(
         if small > 4 or begin + size > len(data):
             raise LipjaxError("the MATLAB file is damaged or cut short")
         yield kind & 0xFFFF, data[begin : begin + size]
-        position = position + 8 if small else begin + size + -size % 8 * padded
+        padding = -size % 8 if padded else 0
+        position = position + 8 if small else begin + size + padding

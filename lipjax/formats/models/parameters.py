@@ -7,8 +7,10 @@ from lipjax.errors import LipjaxError
 from lipjax.formats.tabular import cells
 
 # Arguments of `load` and `schedule`, which a parameter of the same name would collide with.
-_OWN_FLAG: tuple[str, ...] = ("budget", "at_most", "order", "encoding", "active", "policy", "seed")
-_OWN_FLAG += ("horizon", "discount")
+_OWN_FLAG = (
+    *("budget", "at_most", "horizon", "discount", "order", "encoding"),
+    *("active", "policy", "seed"),
+)
 _ARGUMENTS = ("source", "model", "states")
 
 

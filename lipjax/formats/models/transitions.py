@@ -1,6 +1,5 @@
 """Models as tables, one transition a row: type, state, action, next_state, probability, reward."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,10 +8,10 @@ import pandas as pd
 
 from lipjax import rows
 from lipjax.bandit import Arm, Bandit
-from lipjax.checks import ACTIONS, RowError
+from lipjax.checks import ACTIONS, RowError, spellings
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats import size_limits
-from lipjax.formats.models.contents import ModelContents, started
+from lipjax.formats.models.contents import ModelContents, with_initial_laws
 from lipjax.formats.tabular import cells, state_labels, tables
 from lipjax.formats.tabular.columns import Column, Table
 
@@ -20,10 +19,6 @@ _REQUIRED = ("state", "action", "next_state", "reward")
 _OVER_TIME = ("horizon", "discount", "initial")
 _OPTIONAL = ("type", "probability", "count", "share", "budget", "at_most", *_OVER_TIME)
 _NUMERIC = ("probability", "count", "reward", "share", "budget", *_OVER_TIME)
-_ACTIONS = {
-    **dict.fromkeys(["passive", "0", "0.0", "0,0", "false"], 0),
-    **dict.fromkeys(["active", "1", "1.0", "1,0", "true"], 1),
-}
 _LARGEST = {"probability": 1.0001, "count": 1e300}  # 1 but for rounding, and what can be summed
 
 
@@ -44,9 +39,7 @@ class _Entries(NamedTuple):
 
 def read(source: Path | pd.DataFrame, encoding: str | None) -> ModelContents:
     table = tables.read(source, _REQUIRED, _OPTIONAL, encoding, _NUMERIC)
-    for name in _OPTIONAL:
-        if name in table.columns and table.is_empty(name):
-            del table.columns[name]
+    table.drop_empty(_OPTIONAL)
     if {"probability", "count"} <= table.columns.keys():
         place = source if isinstance(source, Path) else "the DataFrame"
         warn(f"{place} has both probabilities and counts. The counts were ignored")
@@ -74,26 +67,21 @@ def read(source: Path | pd.DataFrame, encoding: str | None) -> ModelContents:
     entries = _entries(table, types)
     found = ModelContents(_arms(table, entries, weight, reward, kind == "count"))
     if "initial" in values:
-        found = found._replace(
-            arms=started(found.arms, _initial(table, entries, values["initial"]))
-        )
+        laws = _initial(table, entries, values["initial"])
+        found = found._replace(arms=with_initial_laws(found.arms, laws))
     if "share" in values:
         found = found._replace(shares=_one_each(table, types, values["share"], "share"))
     for name in "budget", "horizon", "discount":
         if name in values:
             found = found._replace(**{name: _one_each(table, one_type, values[name], name).item()})
     if "at_most" in table.columns:
-        words = _translated(table, "at_most", {"true": 1, "false": 0, "": np.nan}, "true or false")
+        words = table.translated("at_most", _truth_if_given, "true or false")
         found = found._replace(at_most=bool(_one_each(table, one_type, words, "at_most")[0]))
     return found
 
 
-def _translated(table: Table, name: str, words: Mapping[str, float], choices: str) -> np.ndarray:
-    column = table.columns[name]
-    for code, text in enumerate(column.texts):
-        if text.lower() not in words:
-            raise table.fail_all(column.codes == code, f"{name} is {text!r}, not {choices}")
-    return np.array([words[text.lower()] for text in column.texts])[column.codes]
+def _truth_if_given(text: str) -> float | None:
+    return spellings.truth_of(text) if text else np.nan
 
 
 def _initial(table: Table, entries: _Entries, values: np.ndarray) -> list[np.ndarray]:
@@ -113,9 +101,11 @@ def _one_each(table: Table, groups: Column, values: np.ndarray, name: str) -> np
     agreed = np.full(len(groups.texts), np.nan)
     present, first = np.unique(groups.codes[given], return_index=True)
     agreed[present] = values[given[first]]
-    if (other := given[values[given] != agreed[groups.codes[given]]]).size:
-        before = agreed[groups.codes[other[0]]]
-        raise table.fail(other[0], f"the {name} is {values[other[0]]:g}, but was {before:g} above")
+    differing = given[values[given] != agreed[groups.codes[given]]]
+    if len(differing):
+        row = differing[0]
+        before = agreed[groups.codes[row]]
+        raise table.fail(row, f"the {name} is {values[row]:g}, but was {before:g} above")
     if (lacking := np.isnan(agreed)).any():
         problem = f"this type has no {name}"
         if lacking.sum() > 1:
@@ -128,7 +118,7 @@ def _one_each(table: Table, groups: Column, values: np.ndarray, name: str) -> np
 def _entries(table: Table, types: Column) -> _Entries:
     """Flat states run type by type, and within a type in order of first appearance."""
     states, targets = table.labels("state"), table.labels("next_state")
-    action = _translated(table, "action", _ACTIONS, "0, 1, passive or active")
+    action = table.translated("action", spellings.action_of, spellings.ACTION_CHOICES)
     states, targets = state_labels.unified(types.codes, states, action, targets)
     # A pair's key is type·base + state, with one spare code for labels that are no state.
     base = len(states.texts) + 1
@@ -137,7 +127,8 @@ def _entries(table: Table, types: Column) -> _Entries:
     keys = pd.Index(keys[np.argsort(keys // base, kind="stable")])
     sizes = np.bincount(keys // base)
     size_limits.check_sizes(sizes)
-    as_state = pd.Index(states.texts, dtype=object).get_indexer(targets.texts) % base
+    as_state = pd.Index(states.texts, dtype=object).get_indexer(targets.texts)
+    as_state[as_state < 0] = base - 1
     flat = keys.get_indexer(start + states.codes)
     target = keys.get_indexer(start + as_state[targets.codes])
     labels = np.array(states.texts, object)[keys % base]
@@ -147,7 +138,7 @@ def _entries(table: Table, types: Column) -> _Entries:
 def _check_repeats(table: Table, entries: _Entries, row: np.ndarray) -> None:
     targets = entries.targets
     keys = row * len(targets.texts) + targets.codes
-    if np.diff(np.sort(keys)).all():
+    if (np.diff(np.sort(keys)) > 0).all():
         return
     repeated = pd.Index(keys).duplicated()
     at = repeated.argmax()
@@ -255,5 +246,7 @@ def encode(bandit: Bandit) -> bytes:
                 line.append("" if arm.initial is None else float(arm.initial[x]))
             lines.append(line)
     header = "type state action next_state probability reward share budget at_most"
-    optional = [*bandit.criterion.given, "initial"] if has_initial else bandit.criterion.given
+    optional = list(bandit.criterion.given)
+    if has_initial:
+        optional.append("initial")
     return cells.to_csv([*header.split(), *optional], lines)

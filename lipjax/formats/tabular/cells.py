@@ -27,9 +27,8 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
         for mark in ".,":
             if mark not in marks and text.count(mark) == 1:
                 bare = text.strip("%$€£()− \u00a0")
-                if bare.rfind(mark) > bare.rfind(_OTHER[mark]) and not _GROUPED[mark].fullmatch(
-                    bare
-                ):
+                comes_last = bare.rfind(mark) > bare.rfind(_OTHER[mark])
+                if comes_last and not _GROUPED[mark].fullmatch(bare):
                     marks.add(mark)
     return marks
 
@@ -49,6 +48,7 @@ def number(text: str, marks: set[str]) -> float:
 
 
 def _written(shown: str, text: str, marks: set[str]) -> float:
+    """A number that is not plain. `shown` is the whole cell, for messages."""
     text = re.sub(r"^(-?)[$€£]|[$€£]$", r"\1", text.strip()).strip()
     if re.fullmatch(r"\([^()-]+\)", text):
         return -_written(shown, text[1:-1], marks)
@@ -87,9 +87,8 @@ def as_whole(label: str) -> str:
 
 def escape(label: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
-    return (
-        f"'{label}" if _FORMULA.match(label.lstrip(" ")) and not _PLAIN.fullmatch(label) else label
-    )
+    is_formula = _FORMULA.match(label.lstrip(" ")) and not _PLAIN.fullmatch(label)
+    return f"'{label}" if is_formula else label
 
 
 def unescape(cell: str) -> str:
@@ -101,10 +100,14 @@ def to_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
     where a spreadsheet would otherwise garble a label."""
 
     def cell(value: object) -> object:
-        return escape(value) if isinstance(value, str) else value if value == value else ""
+        if isinstance(value, str):
+            return escape(value)
+        is_nan = value != value
+        return "" if is_nan else value
 
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(header)
     writer.writerows(map(cell, row) for row in rows)
-    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig", "replace")
+    written = text.getvalue()
+    return written.encode("utf-8" if written.isascii() else "utf-8-sig", "replace")

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import NamedTuple
@@ -47,7 +47,7 @@ class Table:
     def first_row(self, name: str, code: int) -> int:
         return int((self.columns[name].codes == code).argmax())
 
-    def is_empty(self, name: str) -> bool:
+    def _is_empty(self, name: str) -> bool:
         unparsed = name not in self.parsed or bool(np.isnan(self.parsed[name]).all())
         return self.columns[name].texts == [""] and unparsed
 
@@ -60,6 +60,24 @@ class Table:
             text = column.texts[column.codes[bad.argmax()]]
             raise self.fail_all(bad, f"the {name} is {text}, a spreadsheet's error value")
         return column
+
+    def translated(
+        self, name: str, meaning: Callable[[str], float | None], choices: str
+    ) -> np.ndarray:
+        """[row]: the `meaning` of each cell. A text that has none is an error."""
+        column = self.columns[name]
+        meanings = [meaning(text) for text in column.texts]
+        if None in meanings:
+            code = meanings.index(None)
+            problem = f"{name} is {column.texts[code]!r}, not {choices}"
+            raise self.fail_all(column.codes == code, problem)
+        return np.array(meanings)[column.codes]
+
+    def drop_empty(self, names: Iterable[str]) -> None:
+        """An optional column with nothing in it counts as absent."""
+        for name in names:
+            if name in self.columns and self._is_empty(name):
+                del self.columns[name]
 
     def numbers(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """Those of these columns that are present, with NaN for an empty cell."""
@@ -87,6 +105,7 @@ class Collector:
     def __init__(self, header: list[str], places: dict[str, int]) -> None:
         self.header = header
         self.places = places  # by name: the column's position in the header
+        # By column, a code for each text. One that was not seen before gets the next number.
         self._seen: dict[str, dict[str, int]] = {
             name: defaultdict(itertools.count().__next__) for name in places
         }
@@ -124,12 +143,15 @@ class Collector:
             codes = np.concatenate(self._codes.pop(name))
             columns[name] = _tidy(codes, list(self._seen.pop(name)))
             if stretches := self._parsed.pop(name, None):
-                gaps = (np.broadcast_to(np.nan, lines.shape) for lines in self._lines)
-                parsed[name] = np.concatenate([stretches.get(j, gap) for j, gap in enumerate(gaps)])
+                parts = [np.broadcast_to(np.nan, lines.shape) for lines in self._lines]
+                for number, values in stretches.items():
+                    parts[number] = values
+                parsed[name] = np.concatenate(parts)
         return Table(columns, parsed, np.concatenate(self._lines), unit, usual_marks)
 
 
 def _tidy(codes: np.ndarray, texts: list[str]) -> Column:
+    """Texts without padding or escapes. Those that become equal share a code."""
     tidy = list(map(str.strip, texts))
     joined = "".join(tidy)
     if "'" in joined or not joined.isascii():

@@ -91,7 +91,7 @@ def collect(cursor: Cursor, into: Collector, numeric: Collection[str]) -> None:
     """Read the rest of the text. Plain numbers in the `numeric` columns never become texts."""
     data = cursor.data
     while cursor.position < len(data):
-        end = data.find(b"\n", cursor.position + STRETCH_BYTES) + 1 or len(data)
+        end = _end_of_line(data, cursor.position + STRETCH_BYTES)
         stretch = data[cursor.position : end]
         n_lines = stretch.count(b"\n") + int(not stretch.endswith(b"\n"))
         columns = _compiled(stretch, n_lines, cursor.separator, into, numeric)
@@ -101,6 +101,11 @@ def collect(cursor: Cursor, into: Collector, numeric: Collection[str]) -> None:
             into.add_columns(cursor.line + 1 + np.arange(n_lines), columns)
             cursor.position = end
             cursor.line += n_lines
+
+
+def _end_of_line(data: bytes, position: int) -> int:
+    found = data.find(b"\n", position)
+    return len(data) if found < 0 else found + 1
 
 
 def _rows_until(cursor: Cursor, end: int, header: list[str]) -> Iterator[TextRow]:
@@ -142,8 +147,10 @@ def _compiled(
             return None
         found |= {name: _column(frame[place], "object") for name, place in again.items()}
     columns = {name: column for name, column in found.items() if column is not None}
+    if len(columns) < len(found):
+        return None
     full = (_is_full(columns[name], into.header[into.places[name]]) for name in columns)
-    return columns if len(columns) == len(found) and any(full) else None
+    return columns if any(full) else None
 
 
 def _is_full(column: Column | np.ndarray, title: str) -> bool:
@@ -155,7 +162,7 @@ def _is_full(column: Column | np.ndarray, title: str) -> bool:
 
 def _likely_widths(stretch: bytes, separator: str) -> list[int]:
     """[cell of the first line]: its length with room to spare, in whole words."""
-    first = stretch[: stretch.find(b"\n") + 1 or None]
+    first = stretch[: _end_of_line(stretch, 0)]
     lengths = (min(len(cell), _WIDEST) for cell in first.split(separator.encode()))
     return [_WORD * (length // _WORD + 2) for length in lengths]
 
@@ -188,10 +195,15 @@ def _column(series: pd.Series, dtype: str) -> Column | np.ndarray | None:
     if dtype == "object":
         codes, distinct = pd.factorize(values)
         return Column(codes, distinct.tolist()) if codes.min() >= 0 else None
-    values = np.ascontiguousarray(values, dtype)
-    words = values.view(np.uint64).reshape(len(values), -1)
-    if values.view(np.uint8)[values.itemsize - 1 :: values.itemsize].any():
+    return _factorised(np.ascontiguousarray(values, dtype))
+
+
+def _factorised(values: np.ndarray) -> Column | None:
+    """Bytes of a fixed width, hashed a word at a time. None if one fills it, and so may be cut."""
+    last_bytes = values.view(np.uint8)[values.itemsize - 1 :: values.itemsize]
+    if last_bytes.any():
         return None
+    words = values.view(np.uint64).reshape(len(values), -1)
     codes, _ = pd.factorize(words[:, 0])
     for word in words.T[1:]:
         if word.any():

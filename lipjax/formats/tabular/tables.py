@@ -108,15 +108,16 @@ def _from_text(
 
 
 def _start_of_table(data: bytes, search: _HeaderSearch) -> tuple[delimited.Cursor, _Header]:
-    errors: list[LipjaxError | None] = []
-    for cursor in delimited.cursors(data):
+    """Only the likeliest separator's error is reported: quotes may make sense with another."""
+    first_error = None
+    for rank, cursor in enumerate(delimited.cursors(data)):
         try:
             if header := search.among(cursor.rows()):
                 return cursor, header
-            errors.append(None)
-        except LipjaxError as error:  # the quotes may make sense with another separator
-            errors.append(error)
-    raise errors[0] or search.failure("line")
+        except LipjaxError as error:
+            if rank == 0:
+                first_error = error
+    raise first_error or search.failure("line")
 
 
 def _from_workbook(path: Path, search: _HeaderSearch) -> Table:

@@ -150,7 +150,7 @@ def test_next_states_as_pandas_shifts_them():
         (frame().drop(columns="reward"), "--rewards"),
         (frame().rename(columns={"time": "week"}).assign(day=1), "columns day, week could be"),
         (frame(type=list("xxyxxyyy")), "row 2: id 'ann' has the type 'y', but had 'x'"),
-        (frame(action=[2] * 8), "the action is '2'"),
+        (frame(action=[2] * 8), "action is '2'"),
         (frame(state=["#REF!"] * 8), "error value"),
         (frame(next_state=STATES, count=[-1] * 8), "the count is not a whole number"),
         (frame(next_state=STATES, probability=1), "a model and not a log"),
