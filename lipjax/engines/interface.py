@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.policies import Policy, Problem
 
 Model = Any  # an engine's pytree of arrays, which holds the policy's own
 State = Any  # likewise, with the policy's memory
+Visits = tuple[Array, ...]  # for each action, the arms [flat state, ...] that take it
 
 
 class Footprint(NamedTuple):
@@ -27,25 +27,25 @@ class Footprint(NamedTuple):
 
 
 class StepLayout(NamedTuple):
-    """How the driver steps an engine. It holds no data, so cells can share a compilation.
+    """How the loop steps an engine. It holds no data, so cells can share a compilation.
 
     prepare(policy, problem) -> model                         on the host
     draw(bandit, n_arms, law, streams) -> starts              on the host, for all replicates
     init(policy, model, key, start) -> state
-    step(policy, model, key, state) -> state, visits          a `rows.Pair` of counts
+    step(policy, model, key, state) -> state, visits
     """
 
     prepare: Callable[[Policy, Problem], Model]
     draw: Callable[[Bandit, int, np.ndarray, np.ndarray], np.ndarray]
     init: Callable[[Policy, Model, Array, Array], State] | None  # None if the start is the state
-    step: Callable[[Policy, Model, Array, State], tuple[State, Array | rows.Pair[Array]]]
+    step: Callable[[Policy, Model, Array, State], tuple[State, Array | Visits]]
     replicates_last: bool = False  # `step` takes all replicates, on a trailing axis
     by_arm: bool = False  # `step` gives each arm's row in place of the visits
     straight: bool = False  # `step` hardly branches, so it loses nothing under `vmap`
 
 
 class Simulator(NamedTuple):
-    """An engine that steps independent replicates, in the one loop of `driver`."""
+    """An engine that steps independent replicates, in `runtime.loop`."""
 
     name: str
     check: Callable[[Policy, Problem], None]  # raises past its limits, whatever the machine

@@ -8,6 +8,8 @@ The first term is |index| for each arm that acts against the sign of its index. 
 unused slots, and is zero under a budget of exactly M. Neither is ever negative.
 """
 
+from functools import reduce
+
 import numpy as np
 from scipy import sparse
 
@@ -18,14 +20,23 @@ from lipjax.solve import Relaxation
 _HARMLESS = 1e-6  # of the rewards' spread: a bias that no run of a usual length could see
 
 
+def by_action(*advantages: rows.Values) -> tuple[rows.Values, ...]:
+    """max_v Q(x,v) − Q(x,u) for each action u, from Q(x,u) − Q(x,0) for each but the passive one.
+
+    With two actions, that one advantage is the index.
+    """
+    maximum = advantages[0].__array_namespace__().maximum
+    best: rows.Values = maximum(reduce(maximum, advantages), 0)
+    return best, *(best - own for own in advantages)
+
+
 def by_row(problem: Problem) -> np.ndarray:
     """[row]: what one arm loses in one step."""
     return _by_row(problem.relaxation)
 
 
 def _by_row(relaxation: Relaxation) -> np.ndarray:
-    index = relaxation.flat_index
-    return rows.join(np.maximum(index, 0), np.maximum(-index, 0))
+    return rows.join(*by_action(relaxation.flat_index))
 
 
 def by_slot(problem: Problem) -> float:
@@ -37,14 +48,14 @@ def of_shares(relaxation: Relaxation, visits: np.ndarray) -> float:
     """The loss per arm of a step in which these shares of all arms [row] are in each row."""
     bandit, loss = relaxation.bandit, visits @ _by_row(relaxation)
     if bandit.at_most:
-        loss += relaxation.subsidy * max(bandit.budget - visits[rows.ACTIVE].sum(), 0)
+        loss += relaxation.subsidy * max(bandit.budget - rows.total_active(visits), 0)
     return float(loss)
 
 
 def reward_and_loss(problem: Problem, visits: np.ndarray, steps: int = 1) -> np.ndarray:
     """[..., 2]: per arm and step, from the visits [..., row] that `steps` steps made in all."""
     reward = (visits * problem.bandit.rewards.ravel()).sum(axis=-1)
-    unused = problem.n_active * steps - visits[..., rows.ACTIVE].sum(axis=-1)
+    unused = problem.n_active * steps - rows.total_active(visits)
     loss = (visits * by_row(problem)).sum(axis=-1) + by_slot(problem) * unused
     return np.stack([reward, loss], axis=-1) / (problem.n_arms * steps)
 
@@ -53,10 +64,10 @@ def can_follow(problem: Problem, visited: np.ndarray) -> bool:
     """Whether any policy could still lose, after arms were in the rows `visited`, bool [row]."""
     if by_slot(problem) > 0:
         return True
-    kernel, lossy = problem.bandit.kernel, problem.relaxation.flat_index != 0
+    kernel, lossy = problem.bandit.kernel, rows.by_state(by_row(problem) > 0)
     reached = rows.by_state(visited)
     while not (reached & lossy).any():
-        further = reached | (rows.join(reached, reached) @ kernel > 0)
+        further = reached | (reached.repeat(rows.N_ACTIONS) @ kernel > 0)
         if (further == reached).all():
             return False
         reached = further

@@ -1,4 +1,4 @@
-"""The one loop that scans, batches and shards every learner. It alone holds the true model."""
+"""Training runs: the loop's body for every learner. It alone holds the true model."""
 
 from importlib import import_module
 from typing import NamedTuple, Protocol
@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lipjax import rows
 from lipjax.engines import initial_states
-from lipjax.engines.runtime import devices
+from lipjax.engines.runtime.loop import INIT, Advance, Body, Loop, Replicates, Run, Stretch
 from lipjax.learning import costs
 from lipjax.learning.interface import LearnedIndex, Learner, Outline, Task, Transition
 from lipjax.learning.settings import Settings
@@ -19,7 +19,6 @@ from lipjax.policies import Problem
 from lipjax.sampling import moves, philox, select
 from lipjax.sampling.fusion import barrier
 
-_INIT = 2**32 - 1  # the position in a seed's stream that starts its learner; step t uses t
 _ACTING, _LEARNING = 1 << 24, 2 << 24  # branches of a step's stream, which itself moves the arms
 _HOMES = {
     "relaxed": ("rvi_q_learning", "relaxed"),
@@ -37,13 +36,13 @@ def get(algorithm: str) -> Learner:
 
 
 class LearnerKernel(NamedTuple):
-    """What is compiled. It holds no data, so cells of the same shape share one compilation."""
+    """A learner and its settings, without their data."""
 
     learner: Learner
     settings: Settings
 
     def init(self, task: Task, origin: Array) -> object:
-        return self.learner.init(self.settings, task, philox.bits(origin, _INIT))
+        return self.learner.init(self.settings, task, philox.bits(origin, INIT))
 
     def act(self, task: Task, stream: Array, time: Array, memory: object, states: Array) -> Array:
         own = philox.branch(stream, _ACTING)
@@ -89,29 +88,16 @@ class Matrices(NamedTuple):
         """A bandit was checked when it was made."""
 
 
-class Loop(NamedTuple):
-    """A kernel and a number of steps. With a traced number, a GPU would wait on the host at each
-    step. So each number compiles once, and callers keep to one or two."""
-
-    kernel: LearnerKernel
-    steps: int
-
-
-class Shared(NamedTuple):
-    """What all seeds share in one call."""
+class TrainingSetting(NamedTuple):
+    """What all seeds share."""
 
     task: Task
     world: World
-    first: np.int64  # the time of its first step
-    last: np.int64  # and of the one after its last
 
 
-class Seeds(NamedTuple):
-    """Seeds between calls. Each field has a leading seed axis."""
-
-    origins: Values  # their streams
+class TrainingState(NamedTuple):
     states: Values  # [seed, arm, ...]
-    memory: object  # the learner's own pytree
+    memory: object  # the learner's own pytree, likewise by seed
 
 
 class _TrainingCarry(NamedTuple):
@@ -130,41 +116,35 @@ class TrainingStretch(NamedTuple):
     active_share: Values
 
 
-def _start(kernel: LearnerKernel, task: Task, origins: Array) -> object:
-    return jax.vmap(lambda origin: kernel.init(task, origin))(origins)
+def _initial_memory(kernel: LearnerKernel, task: Task, batch: Replicates) -> object:
+    return jax.vmap(lambda origin: kernel.init(task, origin))(batch.streams)
 
 
-def _advance(loop: Loop, shared: Shared, seeds: Seeds) -> tuple[Seeds, TrainingStretch]:
-    kernel, task = loop.kernel, shared.task
+def _training(kernel: LearnerKernel, stretch: Stretch, seed: Replicates) -> Body:
+    """Act, move and learn, for one seed."""
+    task, world = stretch.shared
 
-    def one_seed(seed: Seeds) -> tuple[Seeds, TrainingStretch]:
-        def step(turn: Array, carry: _TrainingCarry) -> _TrainingCarry:
-            time = turn + shared.first
-            stream = stream_at(jnp.asarray(seed.origins), time)
-            active = kernel.act(task, stream, time, carry.memory, carry.states)
-            seen = shared.world.step(stream, carry.states, active)
-            return _TrainingCarry(
-                states=seen.moved,
-                memory=kernel.update(task, stream, time, carry.memory, seen),
-                reward=carry.reward + seen.rewards.mean(),
-                n_active=carry.n_active + select.count_of(active),
-            )
+    def step(time: Array, carry: _TrainingCarry) -> tuple[_TrainingCarry, None]:
+        stream = stream_at(jnp.asarray(seed.streams), time)
+        active = kernel.act(task, stream, time, carry.memory, carry.states)
+        seen = world.step(stream, carry.states, active)
+        memory = kernel.update(task, stream, time, carry.memory, seen)
+        reward = carry.reward + seen.rewards.mean()
+        n_active = carry.n_active + select.count_of(active)
+        return _TrainingCarry(seen.moved, memory, reward, n_active), None
 
-        start = _TrainingCarry(jnp.asarray(seed.states), seed.memory, jnp.float64(0), jnp.int64(0))
-        end = lax.fori_loop(0, loop.steps, step, start)
+    def finish(end: _TrainingCarry, _: None) -> Advance:
         subsidy, indices = kernel.estimate(task, end.memory)
-        steps = shared.last - shared.first
+        steps = jnp.subtract(stretch.last, stretch.first)
         active_share = end.n_active / steps / len(task.types)
-        stretch = TrainingStretch(subsidy, indices, end.reward / steps, active_share)
-        return Seeds(seed.origins, end.states, end.memory), stretch
+        result = TrainingStretch(subsidy, indices, end.reward / steps, active_share)
+        return Advance(TrainingState(end.states, end.memory), result)
 
-    if len(seeds.origins) == 1:  # without a batch axis, gathers and scatters need no second index
-        only = jax.tree.map(lambda x: x[0], seeds)
-        return jax.tree.map(lambda x: x[None], one_seed(only))
-    return jax.vmap(one_seed)(seeds)
+    start = _TrainingCarry(seed.state.states, seed.state.memory, jnp.float64(0), jnp.int64(0))
+    return Body(start, step, finish)
 
 
-class TrainingRun:
+class TrainingRun(Run[TrainingStretch]):
     """Independent seeds of one learner, from the given `states` [seed, arm, ...]."""
 
     def __init__(
@@ -176,36 +156,28 @@ class TrainingRun:
         streams: np.ndarray,
         states: np.ndarray,
     ) -> None:
-        self.kernel, self.world, self.cost = kernel, world, cost
-        self.batching, self.time = cost.batching(), 0
+        self.kernel, self.world = kernel, world
+        # With a traced number of steps, a GPU would wait on the host at each of them.
+        loop = Loop(_training, kernel, length=1, per_replicate=True)
         with jax.enable_x64(), cost.placed():
             self.task = kernel.learner.task(kernel.settings, outline)
-            memory = devices.map_replicates(_start, kernel, self.task, streams, *self.batching)
-        self.seeds = Seeds(streams, states, memory)
+        setting, seeds = TrainingSetting(self.task, world), Replicates(streams, ())
+        super().__init__(loop, setting, seeds, cost.batching(), cost.seeds * cost.step)
+        self.state = TrainingState(states, self.map(_initial_memory, kernel, self.task))
+
+    @property
+    def seeds(self) -> TrainingState:
+        return self.state
 
     def switch(self, learner: Learner, memory: object) -> None:
         """Hand the arms, as they are, to another learner with this memory [seed, ...]."""
         self.kernel = self.kernel._replace(learner=learner)
-        self.seeds = self.seeds._replace(memory=memory)
+        self.loop = self.loop._replace(kernel=self.kernel)
+        self.state = self.state._replace(memory=memory)
 
-    def advance(self, steps: int) -> TrainingStretch:
-        loop = Loop(self.kernel, steps)
-        shared = Shared(self.task, self.world, np.int64(self.time), np.int64(self.time + steps))
-        with self.cost.placed():
-            self.seeds, stretch = devices.map_replicates(
-                _advance, loop, shared, self.seeds, *self.batching
-            )
-        self.time += steps
-        self.world.check(stretch.reward, self.time)
-        return stretch
-
-    def snapshot(self) -> list[np.ndarray]:
-        return jax.tree.leaves((np.int64(self.time), self.seeds.states, self.seeds.memory))
-
-    def restore(self, arrays: list[np.ndarray]) -> None:
-        structure = jax.tree.structure((0, 0, self.seeds.memory))
-        time, states, memory = jax.tree.unflatten(structure, arrays)
-        self.time, self.seeds = int(time), Seeds(self.seeds.origins, states, memory)
+    def accept(self, steps: int, advance: Advance) -> TrainingStretch:
+        self.world.check(advance.result.reward, self.time + steps)
+        return super().accept(steps, advance)
 
 
 class Training(TrainingRun):

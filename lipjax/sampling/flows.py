@@ -114,12 +114,12 @@ def build(kernel: sparse.csr_array, most: int, typical: np.ndarray) -> Flows:
     return Flows(jnp.asarray(bins[firsts]), Groups(*map(grouped, parts)), skippable, tables, beyond)
 
 
-def flow(flows: Flows, stream: Array, visits: rows.Pair[Array]) -> Array:
+def flow(flows: Flows, stream: Array, visits: tuple[Array, ...]) -> Array:
     """[state, ...]: where the arms go, from the numbers of them that take each action."""
-    size, (count, width) = len(visits.active), flows.groups.p.shape
-    bins = jnp.zeros((size + count * width, *visits.active.shape[1:]), visits.active.dtype)
-    bins = add_at(bins, flows.bins[rows.PASSIVE], visits.passive)
-    bins = add_at(bins, flows.bins[rows.ACTIVE], visits.active)
+    size, (count, width) = len(visits[0]), flows.groups.p.shape
+    bins = jnp.zeros((size + count * width, *visits[0].shape[1:]), visits[0].dtype)
+    for first_bins, arms in zip(rows.apart(flows.bins, len(visits)), visits, strict=True):
+        bins = add_at(bins, first_bins, arms)
 
     def split(bins: Array, turn: Array | int, n: Array) -> Array:
         group = Groups._make(part[turn] for part in flows.groups)

@@ -20,6 +20,7 @@ from lipjax.engines import losses
 from lipjax.engines.importance.branching import CHUNK, Aim, programme
 from lipjax.engines.interface import Footprint
 from lipjax.engines.runtime import devices
+from lipjax.engines.runtime.loop import Advance, Body, Loop, Replicates, Run, Stretch
 from lipjax.policies import Policy, Problem
 from lipjax.policies.ranking import Ranking, boundary
 from lipjax.sampling import philox, tilted
@@ -44,7 +45,6 @@ class TiltedModel(NamedTuple):
 class Step(NamedTuple):
     """One position of a programme. The kernel takes a chunk of them."""
 
-    position: Array
     tilts: Array  # [state]
     cumulants: Array  # [row]
     gains: Array  # [state]: from acting, less the charge
@@ -61,11 +61,6 @@ class TiltedPaths(NamedTuple):
     trunk_counts: Array  # where branches begin
     trunk_weight: Array
     total: Array  # of weight × loss, over the branches that have ended
-
-
-class TrunkBatch(NamedTuple):
-    streams: Array  # [replicate]
-    paths: TiltedPaths
 
 
 class Chunk(NamedTuple):
@@ -107,16 +102,20 @@ def _transition(
     return moved, ratio + tilted.lane_sums(terms)
 
 
-def _advance(n_seats: int, chunk: Chunk, batch: TrunkBatch) -> TiltedPaths:
-    model, (replicates, trunks) = chunk.model, batch.paths.weight.shape
-    streams = philox.bits(batch.streams[:, None], chunk.first_trunk + jnp.arange(trunks)).ravel()
+def _sampling(n_seats: int, stretch: Stretch, batch: Replicates) -> Body:
+    """One chunk of a programme. The time is the position in it."""
+    model, steps, first_trunk = stretch.shared
+    replicates, trunks = batch.state.weight.shape
+    origins = jnp.asarray(batch.streams)[:, None]
+    streams = philox.bits(origins, first_trunk + jnp.arange(trunks)).ravel()
 
     def score(paths: TiltedPaths) -> TiltedPaths:
         total = jnp.logaddexp(paths.total, paths.weight + jnp.log(_loss(model, paths.counts)))
         return paths._replace(counts=paths.trunk_counts, weight=paths.trunk_weight, total=total)
 
-    def take(paths: TiltedPaths, step: Step) -> tuple[TiltedPaths, None]:
-        stream = barrier(philox.bits(streams, step.position))
+    def take(position: Array, paths: TiltedPaths) -> tuple[TiltedPaths, None]:
+        step = jax.tree.map(lambda table: gather(table, position - stretch.first), steps)
+        stream = barrier(philox.bits(streams, position))
         counts, ratio = _transition(n_seats, model, step, stream, paths.counts)
         weight = paths.weight + ratio
         trunk_counts = jnp.where(step.in_trunk, counts, paths.trunk_counts)
@@ -124,9 +123,11 @@ def _advance(n_seats: int, chunk: Chunk, batch: TrunkBatch) -> TiltedPaths:
         paths = TiltedPaths(counts, weight, trunk_counts, trunk_weight, paths.total)
         return lax.cond(step.scored, score, lambda same: same, paths), None
 
-    lanes = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]).T, batch.paths)
-    lanes, _ = lax.scan(take, lanes, chunk.steps)
-    return jax.tree.map(lambda x: x.T.reshape(replicates, trunks, *x.shape[:-1]), lanes)
+    def finish(lanes: TiltedPaths, _: None) -> Advance:
+        paths = jax.tree.map(lambda x: x.T.reshape(replicates, trunks, *x.shape[:-1]), lanes)
+        return Advance(paths, None)
+
+    return Body(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]).T, batch.state), take, finish)
 
 
 class LogSums(NamedTuple):
@@ -135,6 +136,11 @@ class LogSums(NamedTuple):
     total: np.ndarray
     squares: np.ndarray
     largest: np.ndarray
+
+
+class _Totals(NamedTuple):
+    batches: np.ndarray  # [aim]: those that are finished
+    sums: LogSums
 
 
 class Design:
@@ -210,20 +216,27 @@ def fitted(design: Design, seeds: int) -> devices.Batching:
     return devices.batching(seeds, footprint, cached)
 
 
-class TiltedRun:
+class TiltedRun(Run[None]):
     """Independent replicates of a `Design`. Each runs one batch of trunks after another."""
 
     def __init__(self, design: Design, streams: np.ndarray) -> None:
-        self.design, self.streams = design, streams
-        self.step_cost = len(streams) * design.trunks * design.step_cost()
-        with devices.placed(self.step_cost):
-            self.batching = fitted(design, len(streams))
+        self.design, n_aims = design, len(design.aims)
+        step_cost = len(streams) * design.trunks * design.step_cost()
+        with devices.placed(step_cost):
+            batching = fitted(design, len(streams))
         with jax.enable_x64():
             ranking = jax.tree.map(np.asarray, design.policy.prepare(design.problem))
-        self.models = [_model(design, ranking, aim.side) for aim in design.aims]
-        self.batches = np.zeros(len(design.aims), np.int64)  # finished, for each aim
-        self.sums = LogSums(*np.full((3, len(design.aims), len(streams)), -np.inf))
-        self.position, self.paths = 0, self._fresh_paths()
+        models = [_model(design, ranking, aim.side) for aim in design.aims]
+        loop = Loop(_sampling, design.n_seats, CHUNK)
+        super().__init__(loop, models, Replicates(streams, None), batching, step_cost)
+        nothing = LogSums(*np.full((3, n_aims, len(streams)), -np.inf))
+        self.totals = _Totals(np.zeros(n_aims, np.int64), nothing)
+        self.state = self._fresh_paths()
+
+    @property
+    def batches(self) -> np.ndarray:
+        """[aim]: those that are finished."""
+        return self.totals.batches
 
     @property
     def finished(self) -> int:
@@ -233,7 +246,7 @@ class TiltedRun:
     @property
     def progress(self) -> float:
         """Batches, with the share of the running one that is done."""
-        return self.finished + self.position / len(self.design.programmes[self._aim()].times)
+        return self.finished + self.time / len(self.design.programmes[self._aim()].times)
 
     @property
     def steps(self) -> int:
@@ -259,45 +272,37 @@ class TiltedRun:
         nothing = np.full(shape, -np.inf)
         return TiltedPaths(counts, np.zeros(shape), counts, np.zeros(shape), nothing)  # type: ignore[arg-type]
 
-    def advance(self) -> None:
+    def stretch(self, steps: int) -> Stretch:
+        aim, first_trunk = self._aim(), np.int64(self.finished * self.design.trunks)
+        chunk = Chunk(self.shared[aim], _steps(self.design, aim, self.time), first_trunk)
+        return super().stretch(steps)._replace(shared=chunk)
+
+    def advance(self, steps: int = CHUNK) -> None:
         """Take one chunk of steps, which may finish a batch."""
-        design, j = self.design, self._aim()
-        first_trunk = np.int64(self.finished * design.trunks)
-        chunk = Chunk(self.models[j], _steps(design, j, self.position), first_trunk)
-        batch = TrunkBatch(self.streams, self.paths)  # type: ignore[arg-type]
-        with devices.placed(self.step_cost):
-            self.paths = devices.map_replicates(
-                _advance, design.n_seats, chunk, batch, *self.batching
-            )
-        self.position += CHUNK
-        if self.position < len(design.programmes[j].times):
+        assert steps == CHUNK, "a programme is a whole number of chunks"
+        super().advance(steps)
+        aim = self._aim()
+        own = self.design.programmes[aim]
+        if self.time < len(own.times):
             return
-        scale = np.log(design.programmes[j].branches) + np.log(design.problem.n_arms)
-        estimates = np.asarray(self.paths.total) - scale
-        total, squares, largest = self.sums
-        total[j] = np.logaddexp(total[j], logsumexp(estimates, axis=1))
-        squares[j] = np.logaddexp(squares[j], logsumexp(2 * estimates, axis=1))
-        largest[j] = np.maximum(largest[j], estimates.max(axis=1))
-        self.batches[j] += 1
-        self.position, self.paths = 0, self._fresh_paths()
+        scale = np.log(own.branches) + np.log(self.design.problem.n_arms)
+        estimates = self.state.total - scale
+        self.totals = jax.tree.map(np.copy, self.totals)  # a snapshot may hold the old ones
+        total, squares, largest = self.totals.sums
+        total[aim] = np.logaddexp(total[aim], logsumexp(estimates, axis=1))
+        squares[aim] = np.logaddexp(squares[aim], logsumexp(2 * estimates, axis=1))
+        largest[aim] = np.maximum(largest[aim], estimates.max(axis=1))
+        self.batches[aim] += 1
+        self.time, self.state = 0, self._fresh_paths()
 
     def contributions(self) -> LogSums:
-        """`sums`, with each trunk scaled to what it adds to its replicate's estimate.
+        """The sums, with each trunk scaled to what it adds to its replicate's estimate.
 
         Every aim must have finished a batch.
         """
         trunks = np.log(self.batches * self.design.trunks)[:, None]
-        total, squares, largest = self.sums
+        total, squares, largest = self.totals.sums
         return LogSums(total - trunks, squares - 2 * trunks, largest - trunks)
-
-    def snapshot(self) -> list[np.ndarray]:
-        parts = np.int64(self.position), self.batches, *self.sums, *self.paths
-        return [np.array(part) for part in parts]
-
-    def restore(self, arrays: list[np.ndarray]) -> None:
-        position, self.batches, total, squares, largest, *paths = map(np.array, arrays)
-        self.position, self.sums = int(position), LogSums(total, squares, largest)
-        self.paths = TiltedPaths(*paths)  # type: ignore[arg-type]
 
 
 def _model(design: Design, ranking: Ranking, side: int) -> TiltedModel:
@@ -327,4 +332,4 @@ def _steps(design: Design, j: int, first: int) -> Step:
     cumulants = design.splits.cumulants(tilts)
     gains = cumulants[:, rows.ACTIVE] - cumulants[:, rows.PASSIVE] - charges[:, None]
     flags = own.in_trunk[positions], own.scored[positions]
-    return Step(positions, tilts, cumulants, gains, design.splits.chances(tilts), *flags)  # type: ignore[arg-type]
+    return Step(tilts, cumulants, gains, design.splits.chances(tilts), *flags)  # type: ignore[arg-type]

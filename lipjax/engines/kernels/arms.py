@@ -6,7 +6,7 @@ from jax import Array
 
 from lipjax import rows
 from lipjax.engines import initial_states
-from lipjax.engines.interface import Footprint, Simulator, StepLayout
+from lipjax.engines.interface import Footprint, Simulator, StepLayout, Visits
 from lipjax.engines.kernels import arms_packed
 from lipjax.errors import LipjaxError
 from lipjax.policies import ranking
@@ -52,7 +52,7 @@ def step(policy: Policy, model: ArmsModel, key: Array, state: State) -> tuple[St
 
 def counted_step(
     policy: Policy, model: ArmsModel, key: Array, state: State
-) -> tuple[State, rows.Pair[Array]]:
+) -> tuple[State, Visits]:
     """`step` for runs that record only the number of arms in each row, which it returns.
 
     Under a priority order without ties, the arms of the split level share one state and are

@@ -1,32 +1,32 @@
-"""The one loop that scans, batches and shards the simulating engines."""
+"""Long runs of the simulating engines: the loop's bodies that count visits, or record each step."""
 
-from collections.abc import Callable, Hashable
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from lipjax import rows
 from lipjax.engines import initial_states, losses
-from lipjax.engines.interface import Model, Simulator, State, StepLayout
+from lipjax.engines.interface import Model, Simulator, State, StepLayout, Visits
 from lipjax.engines.runtime import devices
 from lipjax.engines.runtime.devices import Tree
+from lipjax.engines.runtime.loop import INIT, Advance, Body, Loop, Replicates, Run, Stretch
 from lipjax.errors import LipjaxError
 from lipjax.policies import Policy, Problem, fingerprints
 from lipjax.sampling import philox
-from lipjax.sampling.fusion import barrier, repeat, vmap_or_loop
+from lipjax.sampling.fusion import barrier, vmap_or_loop
 
 MAX_STEPS = 2**31 - 1
-INIT = 2**32 - 1  # the position in a replicate's stream that seeds its start; step t uses t
 _CACHE_BYTES = 2**22  # a batch this large stays in a core's cache
 _MOST_IN_A_BATCH = 128
 
 
 class EngineKernel(NamedTuple):
-    """What is compiled. It holds no data, so cells of the same shape share one compilation."""
+    """A policy on an engine, without their data."""
 
     policy: Policy
     layout: StepLayout
@@ -50,59 +50,47 @@ class EngineKernel(NamedTuple):
             lambda key, own: self.layout.step(self.policy, model, key, own), keys, state
         )
 
-    def turn(self, tree: State) -> State:
+    def transposed(self, tree: State) -> State:
         """Between replicates first, as they are kept, and the order that `step_all` takes."""
         return jax.tree.map(jnp.transpose, tree) if self.layout.replicates_last else tree
 
 
-class Watch(NamedTuple):
-    """What the loop looks for in each step."""
+class Budget(NamedTuple):
+    """The numbers of active arms that are allowed."""
 
-    lossy: np.ndarray  # bool [row]
-    fewest: np.int64  # active arms that the budget allows
+    fewest: np.int64
     most: np.int64
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Budget":
+        fewest = 0 if problem.bandit.at_most else problem.n_active
+        return cls(np.int64(fewest), np.int64(problem.n_active))
+
+    def is_broken_by(self, spent: rows.Values) -> rows.Values:
+        return (spent < self.fewest) | (spent > self.most)
+
+
+class LongRunSetting(NamedTuple):
+    """What all replicates share."""
+
+    model: Model
+    budget: Budget
+    lossy: tuple[np.ndarray, ...]  # for each action, bool [flat state]
     enough: np.int64  # active arms that leave no valuable slot unused
     window: np.int64  # losses within this many steps of a burst's first belong to that burst
 
-    @classmethod
-    def of(cls, problem: Problem, window: int) -> "Watch":
-        return cls(
-            lossy=losses.by_row(problem) > 0,
-            fewest=np.int64(0 if problem.bandit.at_most else problem.n_active),
-            most=np.int64(problem.n_active),
-            enough=np.int64(problem.n_active if losses.by_slot(problem) > 0 else 0),
-            window=np.int64(window),
-        )
 
-
-class Stretch(NamedTuple):
-    """What all replicates share in one call."""
-
-    model: Model
-    watch: Watch
-    first: ArrayLike  # the time of its first step
-    last: ArrayLike  # and of the one after its last
-
-
-class Replicates(NamedTuple):
-    """Replicates between calls. Each field has a leading replicate axis."""
-
-    streams: ArrayLike
-    state: State
+class LongRunState(NamedTuple):
+    arms: State
     quiet_from: ArrayLike  # the time from which a loss begins a new burst
 
 
 class Tally(NamedTuple):
-    """What one call of `Run.advance` saw, for each replicate. Integers, so sums are exact."""
+    """What one stretch saw, for each replicate. Integers, so sums are exact."""
 
     visits: np.ndarray  # [replicate, row]
     bursts: np.ndarray  # [replicate]
     broken: np.ndarray  # [replicate]: whether a step broke the budget
-
-
-class Advance(NamedTuple):
-    batch: Replicates
-    tally: Tally
 
 
 class Recording(NamedTuple):
@@ -110,78 +98,90 @@ class Recording(NamedTuple):
     rows: np.ndarray  # [replicate, step, shown arm]
 
 
-class _Carry(NamedTuple):
-    """A batch inside the loop, in the layout's order of axes."""
+class _TallyCarry(NamedTuple):
+    """In the layout's order of axes."""
 
-    state: State
+    arms: State
     quiet_from: Array
-    visits: rows.Pair[Array]
+    visits: Visits
     bursts: Array
     broken: Array
 
 
-class _Record(NamedTuple):
+class _Recorder(NamedTuple):
     kernel: EngineKernel
-    steps: int
     shown: int
 
 
-def begin(kernel: EngineKernel, model: Model, batch: Replicates) -> State:
-    """Here the batch's states are still the starts that the layout drew."""
-    keys, init = philox.as_key(philox.bits(batch.streams, INIT)), kernel.layout.init
-    assert init is not None
+def initial_state(kernel: EngineKernel, model: Model, batch: Replicates) -> State:
+    """The engine's own state, for replicates that hold the starts which its layout drew."""
+    init = kernel.layout.init
+    if init is None:
+        return batch.state
+    keys = philox.as_key(philox.bits(batch.streams, INIT))
     return vmap_or_loop(lambda key, own: init(kernel.policy, model, key, own), keys, batch.state)
 
 
-def scan(kernel: EngineKernel, stretch: Stretch, batch: Replicates) -> Advance:
-    """The loop itself, for one batch of replicates."""
-    watch, streams = stretch.watch, jnp.asarray(batch.streams)
-    lossy, along = rows.apart(watch.lossy), 0 if kernel.layout.replicates_last else 1
+def _tallying(kernel: EngineKernel, stretch: Stretch, batch: Replicates) -> Body:
+    """Add up the visits, and count the bursts of losses."""
+    setting, streams = stretch.shared, jnp.asarray(batch.streams)
+    along = 0 if kernel.layout.replicates_last else 1
 
-    def step(time: Array, carry: _Carry) -> _Carry:
-        state, visits = kernel.step_all(stretch.model, streams, time, carry.state)
-        passive, active = (
-            jnp.where(jnp.expand_dims(own, 1 - along), seen, 0)
-            for own, seen in zip(lossy, visits, strict=True)
-        )
-        lost, broken = (passive | active).max(axis=along) > 0, carry.broken
+    def step(time: Array, carry: _TallyCarry) -> tuple[_TallyCarry, None]:
+        arms, visits = kernel.step_all(setting.model, streams, time, carry.arms)
+        losing = [
+            jnp.where(jnp.expand_dims(lossy, 1 - along), seen, 0)
+            for lossy, seen in zip(setting.lossy, visits, strict=True)
+        ]
+        lost = reduce(jnp.bitwise_or, losing).max(axis=along) > 0
+        broken = carry.broken
         if kernel.counts_budget:
-            spent = visits.active.sum(axis=along)
-            lost |= spent < watch.enough
-            broken |= (spent < watch.fewest) | (spent > watch.most)
-            broken |= (visits.passive | visits.active).min(axis=along) < 0
+            spent = reduce(jnp.add, visits[1:]).sum(axis=along)
+            lost |= spent < setting.enough
+            broken |= setting.budget.is_broken_by(spent)
+            broken |= reduce(jnp.bitwise_or, visits).min(axis=along) < 0
         new = lost & (time >= carry.quiet_from)
-        quiet_from = jnp.where(new, time + watch.window, carry.quiet_from)
-        total = jax.tree.map(jnp.add, carry.visits, visits)
-        return _Carry(state, quiet_from, total, carry.bursts + new, broken)
+        quiet_from = jnp.where(new, time + setting.window, carry.quiet_from)
+        total = tuple(map(jnp.add, carry.visits, visits))
+        return _TallyCarry(arms, quiet_from, total, carry.bursts + new, broken), None
 
-    none = kernel.turn(jax.tree.map(lambda x: jnp.zeros((len(streams), len(x)), jnp.int64), lossy))
-    quiet_from = jnp.asarray(batch.quiet_from)
-    begun = _Carry(kernel.turn(batch.state), quiet_from, none, 0 * quiet_from, quiet_from < 0)
-    end = repeat(stretch.first, stretch.last, step, begun)
-    tally = Tally._make([jax.vmap(rows.join)(*kernel.turn(end.visits)), end.bursts, end.broken])
-    return Advance(Replicates(streams, kernel.turn(end.state), end.quiet_from), tally)
+    def finish(end: _TallyCarry, _: None) -> Advance:
+        visits = jax.vmap(rows.join)(*kernel.transposed(end.visits))
+        tally = Tally._make([visits, end.bursts, end.broken])
+        return Advance(LongRunState(kernel.transposed(end.arms), end.quiet_from), tally)
 
-
-def _record(record: _Record, stretch: Stretch, batch: Replicates) -> tuple[State, Recording]:
-    kernel, streams = record.kernel, jnp.asarray(batch.streams)
-
-    def step(state: State, time: Array) -> tuple[State, tuple[Array, Array]]:
-        state, seen = kernel.step_all(stretch.model, streams, time, state)
-        if not kernel.layout.by_arm:
-            return state, (
-                jax.vmap(rows.join)(*kernel.turn(seen)),
-                jnp.zeros((len(streams), 0), jnp.int32),
-            )
-        visits = jax.vmap(lambda own: jnp.bincount(own, length=len(stretch.watch.lossy)))(seen)
-        return state, (visits, seen[:, : record.shown])
-
-    times = jnp.arange(record.steps) + stretch.first
-    state, series = lax.scan(step, kernel.turn(batch.state), times)
-    return kernel.turn(state), Recording._make(part.swapaxes(0, 1) for part in series)
+    no_visits = tuple(jnp.zeros((len(streams), len(own)), jnp.int64) for own in setting.lossy)
+    start = _TallyCarry(
+        arms=kernel.transposed(batch.state.arms),
+        quiet_from=batch.state.quiet_from,
+        visits=kernel.transposed(no_visits),
+        bursts=jnp.zeros(len(streams), jnp.int64),
+        broken=jnp.zeros(len(streams), bool),
+    )
+    return Body(start, step, finish)
 
 
-def cached(working: int) -> int:
+def _recording(recorder: _Recorder, stretch: Stretch, batch: Replicates) -> Body:
+    """Keep each step's visits, and the rows of the arms that are shown."""
+    kernel, setting, streams = recorder.kernel, stretch.shared, jnp.asarray(batch.streams)
+    n_rows = sum(map(len, setting.lossy))
+
+    def step(time: Array, arms: State) -> tuple[State, tuple[Array, Array]]:
+        arms, seen = kernel.step_all(setting.model, streams, time, arms)
+        if kernel.layout.by_arm:
+            visits = jax.vmap(lambda own: jnp.bincount(own, length=n_rows))(seen)
+            return arms, (visits, seen[:, : recorder.shown])
+        visits = jax.vmap(rows.join)(*kernel.transposed(seen))
+        return arms, (visits, jnp.zeros((len(streams), 0), jnp.int32))
+
+    def finish(arms: State, records: tuple[Array, Array]) -> Advance:
+        recording = Recording._make(part.swapaxes(0, 1) for part in records)
+        return Advance(batch.state._replace(arms=kernel.transposed(arms)), recording)
+
+    return Body(kernel.transposed(batch.state.arms), step, finish)
+
+
+def cached_replicates(working: int) -> int:
     """How many replicates of so many bytes make a batch on a CPU."""
     return min(_MOST_IN_A_BATCH, _CACHE_BYTES // working)
 
@@ -193,7 +193,7 @@ def fitted(engine: Simulator, policy: Policy, problem: Problem, seeds: int) -> d
     what = f"policy {policy.name!r} at N = {problem.n_arms:,} with {seeds} seeds"
     with devices.placed(seeds * engine.step_cost(policy, problem)):
         devices.check_fits(f"{what} on the {engine.name} engine", footprint)
-        return devices.batching(seeds, footprint, cached(footprint.working))
+        return devices.batching(seeds, footprint, cached_replicates(footprint.working))
 
 
 def broken_budget(name: str, problem: Problem) -> LipjaxError:
@@ -204,11 +204,11 @@ def broken_budget(name: str, problem: Problem) -> LipjaxError:
     )
 
 
-class SimulationRun:
+class SimulationRun(Run[Tally]):
     """Independent replicates of one policy at one N.
 
-    `start` is a name for `starts.law`, or the laws [replicate, flat state] to draw from.
-    `shown` is how many arms `record` follows one by one. `window` is that of `Watch`.
+    `start` is a name for `initial_states.law`, or the laws [replicate, flat state] to draw from.
+    `shown` is how many arms `record` follows one by one. `window` is that of `LongRunSetting`.
     """
 
     def __init__(
@@ -221,8 +221,8 @@ class SimulationRun:
         window: int = 1,
         shown: int = 0,
     ) -> None:
-        self.problem, self.name, self.shown, self.time = problem, policy.name, shown, 0
-        self.batching = fitted(engine, policy, problem, len(streams))
+        self.problem, self.name, self.shown = problem, policy.name, shown
+        batching = fitted(engine, policy, problem, len(streams))
         self.footprint = engine.footprint(policy, problem, len(streams))
         layout = engine.following if shown else engine.layout(policy, problem)
         if layout is None:
@@ -230,59 +230,37 @@ class SimulationRun:
                 f"the {engine.name} engine has no single arms to follow. Use the engine 'arms'"
             )
         self.kernel = EngineKernel.of(policy, problem, layout)
-        self.step_cost = len(streams) * engine.step_cost(policy, problem)
-        with jax.enable_x64(), devices.placed(self.step_cost):
-            self.model, self.watch = layout.prepare(policy, problem), Watch.of(problem, window)
+        step_cost = len(streams) * engine.step_cost(policy, problem)
+        with jax.enable_x64(), devices.placed(step_cost):
+            setting = LongRunSetting(
+                model=layout.prepare(policy, problem),
+                budget=Budget.of(problem),
+                lossy=rows.apart(losses.by_row(problem) > 0),
+                enough=np.int64(problem.n_active if losses.by_slot(problem) > 0 else 0),
+                window=np.int64(window),
+            )
         law = initial_states.law(problem.relaxation, start) if isinstance(start, str) else start
-        first = layout.draw(problem.bandit, problem.n_arms, law, streams)
-        drawn = Replicates(streams, first, np.zeros(len(streams), np.int64))
-        self.batch = drawn
+        arms = layout.draw(problem.bandit, problem.n_arms, law, streams)
+        loop = Loop(_tallying, self.kernel)
+        super().__init__(loop, setting, Replicates(streams, arms), batching, step_cost)
         if layout.init is not None:
-            self.batch = drawn._replace(state=self._map(begin, self.kernel, self.model, drawn))
-
-    def _map(
-        self, function: Callable[..., Tree], static: Hashable, shared: Tree, own: Replicates
-    ) -> Tree:
-        with devices.placed(self.step_cost):
-            return devices.map_replicates(function, static, shared, own, *self.batching)
-
-    def stretch(self, steps: int) -> Stretch:
-        return Stretch(self.model, self.watch, np.int64(self.time), np.int64(self.time + steps))
-
-    def attempt(self, steps: int) -> Advance:
-        """What `steps` more steps come to. The run itself stays where it is."""
-        return self._map(scan, self.kernel, self.stretch(steps), self.batch)
+            arms = self.map(initial_state, self.kernel, setting.model)
+        self.state = LongRunState(arms, np.zeros(len(streams), np.int64))
 
     def accept(self, steps: int, advance: Advance) -> Tally:
-        self._check_budget(bool(advance.tally.broken.any()))
-        self.batch, self.time = advance.batch, self.time + steps
-        return advance.tally
-
-    def advance(self, steps: int) -> Tally:
-        """Take `steps` steps, in memory that does not grow with them."""
-        return self.accept(steps, self.attempt(steps))
+        if advance.result.broken.any():
+            raise broken_budget(self.name, self.problem)
+        return super().accept(steps, advance)
 
     def record(self, steps: int) -> Recording:
-        """Take `steps` steps, and keep each."""
-        record = _Record(self.kernel, steps, self.shown)
-        state, found = self._map(_record, record, self.stretch(steps), self.batch)
-        self.batch, self.time = self.batch._replace(state=state), self.time + steps
-        active = found.visits[..., rows.ACTIVE].sum(axis=-1)
-        allowed = (int(self.watch.fewest) <= active) & (active <= self.problem.n_active)
-        self._check_budget(not allowed.all() or bool((found.visits < 0).any()))
-        return found
+        """Take `steps` steps, and keep each. The memory of `advance` does not grow with them."""
+        advance = self.attempt(steps, Loop(_recording, _Recorder(self.kernel, self.shown), steps))
+        visits = advance.result.visits
+        if self.shared.budget.is_broken_by(rows.total_active(visits)).any() or (visits < 0).any():
+            raise broken_budget(self.name, self.problem)
+        super().accept(steps, advance)
+        return advance.result
 
     def forget_bursts(self) -> None:
         """The next loss begins a new burst."""
-        self.batch = self.batch._replace(quiet_from=np.zeros_like(self.batch.quiet_from))
-
-    def _check_budget(self, broken: bool) -> None:
-        if broken:
-            raise broken_budget(self.name, self.problem)
-
-    def snapshot(self) -> list[np.ndarray]:
-        return jax.tree.leaves((np.int64(self.time), self.batch))
-
-    def restore(self, arrays: list[np.ndarray]) -> None:
-        time, self.batch = jax.tree.unflatten(jax.tree.structure((0, self.batch)), arrays)
-        self.time = int(time)
+        self.state = self.state._replace(quiet_from=np.zeros_like(self.state.quiet_from))

@@ -12,15 +12,16 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lipjax import rows
 from lipjax.bandit import Bandit
-from lipjax.engines import initial_states
-from lipjax.engines.interface import Model, Simulator, State, StepLayout
+from lipjax.engines import initial_states, losses
+from lipjax.engines.interface import Model, Simulator, State, StepLayout, Visits
 from lipjax.engines.kernels import arms
 from lipjax.engines.runtime import devices, driver
-from lipjax.engines.runtime.driver import EngineKernel, Replicates
+from lipjax.engines.runtime.driver import Budget, EngineKernel
+from lipjax.engines.runtime.loop import Advance, Body, Loop, Replicates, Run, Stretch
 from lipjax.policies import Policy, Problem
 from lipjax.sampling import philox, select
 from lipjax.sampling.fusion import barrier
@@ -52,8 +53,8 @@ def prices(problem: Problem) -> Prices[np.ndarray]:
 def loss_at(problem: Problem, visits: np.ndarray, step: int) -> np.ndarray:
     """The loss per arm of the visits [..., row] of one step."""
     index, slot = (part[step] for part in prices(problem))
-    unused = np.maximum(problem.n_active - visits[..., rows.ACTIVE].sum(axis=-1), 0)
-    lost = rows.join(np.maximum(index, 0), np.maximum(-index, 0))
+    unused = np.maximum(problem.n_active - rows.total_active(visits), 0)
+    lost = rows.join(*losses.by_action(index))
     return (visits @ lost + slot * unused) / problem.n_arms
 
 
@@ -100,18 +101,16 @@ def from_whole_arms(engine: Simulator) -> Simulator:
     )
 
 
-class _Setting(NamedTuple):
+class _EpisodeSetting(NamedTuple):
     """What all episodes share."""
 
     model: Model
     start: np.ndarray  # as the layout draws it, for one replicate
-    stream: np.uint64  # episode k's own stream is at position k of this one
     weights: Array  # [step]
     prices: Prices[Array]
-    rewards: rows.Pair[Array]  # [flat state]
+    rewards: tuple[Array, ...]  # for each action, [flat state]
     caps: Array  # the flat states that stand for an unbounded tail
-    fewest: np.int64  # active arms that the budget allows
-    most: np.int64
+    budget: Budget
 
 
 class Played(NamedTuple):
@@ -130,40 +129,35 @@ class _EpisodeCarry(NamedTuple):
     broken: Array
 
 
-def _play(kernel: EngineKernel, setting: _Setting, numbers: Array) -> Played:
-    streams, count = barrier(philox.bits(setting.stream, numbers)), len(numbers)
-    state = jnp.broadcast_to(setting.start, (count, *setting.start.shape))
-    if kernel.layout.init is not None:
-        state = driver.begin(kernel, setting.model, Replicates(streams, state, 0))
+def _playing(kernel: EngineKernel, stretch: Stretch, batch: Replicates) -> Body:
+    """A replicate's state is an episode's number, which is that episode's place in the stream."""
+    setting, count = stretch.shared, len(batch.state)
+    streams = barrier(philox.bits(batch.streams, batch.state))
+    starts = Replicates(streams, jnp.broadcast_to(setting.start, (count, *setting.start.shape)))
 
-    def step(carry: _EpisodeCarry, time: Array) -> tuple[_EpisodeCarry, Array]:
+    def step(time: Array, carry: _EpisodeCarry) -> tuple[_EpisodeCarry, Array]:
         state, seen = kernel.step_all(setting.model, streams, time, carry.state)
         visits = seen if kernel.layout.replicates_last else jax.tree.map(jnp.transpose, seen)
         index, weight = setting.prices.step_index[time], setting.weights[time]
-        lost = rows.Pair(jnp.maximum(index, 0), jnp.maximum(-index, 0))
-        sums = _sums(visits, setting.rewards, lost)
+        sums = _sums(visits, setting.rewards, losses.by_action(index))
         loss, broken = sums.loss, carry.broken
         if kernel.counts_budget:
-            loss += setting.prices.slot[time] * (setting.most - sums.spent)
-            broken |= (sums.spent < setting.fewest) | (sums.spent > setting.most) | (sums.signs < 0)
-        capped = carry.capped + weight * (
-            visits.passive[setting.caps] + visits.active[setting.caps]
-        )
+            loss += setting.prices.slot[time] * (setting.budget.most - sums.spent)
+            broken |= setting.budget.is_broken_by(sums.spent) | (sums.signs < 0)
+        capped = carry.capped + weight * reduce(jnp.add, (own[setting.caps] for own in visits))
         reward = carry.reward + weight * sums.reward
         return _EpisodeCarry(state, reward, capped, broken), loss
 
-    capped = jnp.zeros((len(setting.caps), count))
-    begun = _EpisodeCarry(kernel.turn(state), jnp.zeros(count), capped, jnp.zeros(count, bool))
-    times = jnp.arange(len(setting.weights))
-    if kernel.policy.stacked:
-        # Apart from the loop, the last step draws no moves. Its code is compiled twice, which is
-        # cheap only for such a policy.
-        carry, earlier = lax.scan(step, begun, times[:-1])
-        end, last = step(carry, times[-1])
-        loss = jnp.vstack([earlier, last])
-    else:
-        end, loss = lax.scan(step, begun, times)
-    return Played._make([end.reward, loss.T, end.capped.T, end.broken])
+    def finish(end: _EpisodeCarry, loss: Array) -> Advance:
+        return Advance((), Played._make([end.reward, loss.T, end.capped.T, end.broken]))
+
+    start = _EpisodeCarry(
+        state=kernel.transposed(driver.initial_state(kernel, setting.model, starts)),
+        reward=jnp.zeros(count),
+        capped=jnp.zeros((len(setting.caps), count)),
+        broken=jnp.zeros(count, bool),
+    )
+    return Body(start, step, finish)
 
 
 class _Sums(NamedTuple):
@@ -173,19 +167,21 @@ class _Sums(NamedTuple):
     signs: Array  # negative if any count is
 
 
-def _sums(visits: rows.Pair[Array], rewards: rows.Pair[Array], lost: rows.Pair[Array]) -> _Sums:
-    """Over the states of visits [flat state, episode]."""
-    passive, active = visits
+def _sums(visits: Visits, rewards: tuple[Array, ...], lost: tuple[Array, ...]) -> _Sums:
+    """Over the actions and states of visits [flat state, episode]."""
+    size = len(visits[0])
 
-    def total(prices: rows.Pair[Array]) -> Array:
-        def own(part: slice) -> Array:
-            resting = prices.passive[part, None] * passive[part]
-            return resting + prices.active[part, None] * active[part]
+    def total(prices: tuple[Array, ...]) -> Array:
+        def terms(part: slice) -> Array:
+            pairs = zip(prices, visits, strict=True)
+            return reduce(jnp.add, (price[part, None] * own[part] for price, own in pairs))
 
-        return _folded(jnp.add, own, len(active))
+        return _folded(jnp.add, terms, size)
 
-    spent = _folded(jnp.add, active.__getitem__, len(active))
-    signs = _folded(jnp.bitwise_or, lambda part: passive[part] | active[part], len(active))
+    def joined(join: Callable[[Array, Array], Array], counts: Visits) -> Array:
+        return _folded(join, lambda part: reduce(join, (own[part] for own in counts)), size)
+
+    spent, signs = joined(jnp.add, visits[1:]), joined(jnp.bitwise_or, visits)
     return _Sums(total(rewards), total(lost), spent, signs)
 
 
@@ -229,7 +225,8 @@ def _fitted(engine: Simulator, policy: Policy, problem: Problem) -> tuple[int, d
 
     Neither depends on how many are asked for, so one compilation serves.
     """
-    size = max(_WIDER * driver.cached(engine.footprint(policy, problem, 1).working), 1)
+    working = engine.footprint(policy, problem, 1).working
+    size = max(_WIDER * driver.cached_replicates(working), 1)
     count = size * devices.concurrent_batches() * len(devices.local())
     driver.fitted(engine, policy, problem, count)
     with devices.placed(count * engine.step_cost(policy, problem)):
@@ -250,32 +247,31 @@ class Episodes:
     def __init__(
         self, policy: Policy, problem: Problem, engine: Simulator, stream: np.uint64
     ) -> None:
-        self.name, self.problem = policy.name, problem
+        self.name, self.problem, self.stream = policy.name, problem, stream
         count, self.batching = _fitted(engine, policy, problem)
         self.step_cost = count * engine.step_cost(policy, problem)
         bandit, layout = problem.bandit, from_whole_arms(engine).layout(policy, problem)
-        self.kernel = EngineKernel.of(policy, problem, layout)
+        kernel = EngineKernel.of(policy, problem, layout)
         if policy.stacked and not bandit.at_most:  # LIP's queue holds every arm, so it spends M
-            self.kernel = self.kernel._replace(counts_budget=False)
+            kernel = kernel._replace(counts_budget=False)
+        # Apart from the loop, the last step draws no moves. Its code is compiled twice, which is
+        # cheap only for a stacked policy.
+        self.loop = Loop(_playing, kernel, bandit.criterion.n_steps, last_apart=policy.stacked)
         with jax.enable_x64(), devices.placed(self.step_cost):
-            self.setting = _Setting(
+            self.setting = _EpisodeSetting(
                 model=layout.prepare(policy, problem),
                 start=layout.draw(bandit, problem.n_arms, bandit.initial, np.array([stream]))[0],
-                stream=stream,
                 weights=jnp.asarray(staged(problem.relaxation).weights),
                 prices=jax.tree.map(jnp.asarray, prices(problem)),
                 rewards=rows.apart(jnp.asarray(bandit.rewards.ravel())),
                 caps=jnp.asarray(caps(bandit), jnp.int32),
-                fewest=np.int64(0 if bandit.at_most else problem.n_active),
-                most=np.int64(problem.n_active),
+                budget=Budget.of(problem),
             )
 
     def play(self, first: int, count: int) -> Played:
-        numbers = np.arange(first, first + count)
-        with devices.placed(self.step_cost):
-            played: Played = devices.map_replicates(
-                _play, self.kernel, self.setting, numbers, *self.batching
-            )
+        numbered = Replicates(np.full(count, self.stream), np.arange(first, first + count))
+        run = Run[Played](self.loop, self.setting, numbered, self.batching, self.step_cost)
+        played = run.advance(self.problem.bandit.criterion.n_steps)
         if played.broken.any():
             raise driver.broken_budget(self.name, self.problem)
         return played

@@ -11,16 +11,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lipjax.engines.runtime import devices, driver
+from lipjax.engines.runtime import devices
 from lipjax.engines.runtime.devices import Tree
-from lipjax.engines.runtime.driver import Advance, EngineKernel, SimulationRun, Tally
+from lipjax.engines.runtime.driver import SimulationRun, Tally
+from lipjax.engines.runtime.loop import Advance, Loop, scan
 from lipjax.sampling.fusion import on_cpu
 
 _REPLICATES = 128  # in a batch on a CPU, of all its runs together
 
 
 class _Shape(NamedTuple):
-    kernel: EngineKernel
+    loop: Loop
     structure: Tree  # of a stretch and a batch
     leaves: tuple[object, ...]  # their shapes and types
 
@@ -54,9 +55,9 @@ def advance(runs: Sequence[SimulationRun], steps: Sequence[int]) -> list[Advance
     """
     groups: dict[_Shape, dict[int, list[Tree]]] = defaultdict(dict)
     for j in np.argsort(steps, kind="stable").tolist():  # a batch waits for its longest run
-        leaves, structure = jax.tree.flatten((runs[j].stretch(steps[j]), runs[j].batch))
+        leaves, structure = jax.tree.flatten((runs[j].stretch(steps[j]), runs[j].replicates))
         sizes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-        groups[_Shape(runs[j].kernel, structure, sizes)][j] = leaves
+        groups[_Shape(runs[j].loop, structure, sizes)][j] = leaves
     found: dict[int, Advance | Exception] = {}
     for shape, members in groups.items():
         first = runs[next(iter(members))]
@@ -77,7 +78,7 @@ def _together(shape: _Shape, first: SimulationRun, members: list[list[Tree]]) ->
         common = isinstance(leaves[0], jax.Array) and all(leaf is leaves[0] for leaf in leaves)
         shared.append(leaves[0] if common else None)
         own.append(None if common else np.stack(leaves))
-    seeds = len(np.asarray(first.batch.streams))
+    seeds = len(first.streams)
     footprint = first.footprint._replace(
         working=seeds * first.footprint.working, kept=len(members) * first.footprint.kept
     )
@@ -95,6 +96,6 @@ def _scan_all(shape: _Shape, shared: list[Tree], own: list[Tree]) -> Advance:
 
     def one(own: list[Tree]) -> Advance:
         leaves = [b if a is None else a for a, b in zip(shared, own, strict=True)]
-        return driver.scan(shape.kernel, *jax.tree.unflatten(shape.structure, leaves))
+        return scan(shape.loop, *jax.tree.unflatten(shape.structure, leaves))
 
     return jax.vmap(one)(own)

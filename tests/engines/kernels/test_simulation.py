@@ -8,7 +8,7 @@ import pytest
 import lipjax as lj
 from lipjax.engines.kernels import arms
 from lipjax.engines.registry import ENGINES
-from lipjax.engines.runtime import devices, driver
+from lipjax.engines.runtime import devices, driver, loop
 from lipjax.meanfield import prepare, step
 from lipjax.policies import Problem, get, priority
 from lipjax.sampling import binomial, flows, fusion, select
@@ -118,9 +118,9 @@ def test_cells_of_one_shape_share_a_compilation(monkeypatch):
     options, traced, advance = (
         {"engine": "arms", "steps": 10, "mean_field": False},
         [],
-        driver.scan,
+        loop.scan,
     )
-    monkeypatch.setattr(driver, "scan", lambda *given: traced.append(1) or advance(*given))
+    monkeypatch.setattr(loop, "scan", lambda *given: traced.append(1) or advance(*given))
     lj.sweep(lj.load("nonindexable"), "lip", 77, **options)
     first = len(traced)
     lj.sweep(lj.load("cycle", 0.2), "whittle", 77, seed=1, **options)
@@ -173,7 +173,7 @@ def test_engines_lower_for_accelerators_without_a_sort(model, policy, engine, n_
     run = driver.SimulationRun(
         get(policy), Problem.of(lj.load(model), n_arms), ENGINES[engine], STREAMS
     )
-    text = lowered(driver.scan, run.kernel, run.stretch(5), run.batch)
+    text = lowered(loop.scan, run.loop, run.stretch(5), run.replicates)
     assert not any(word in text for word in ("stablehlo.sort", "top_k", "callback"))
 
 
@@ -190,8 +190,8 @@ def test_the_accelerators_form_gives_the_same_numbers(engine, n_arms, monkeypatc
         monkeypatch.setattr(module, "on_cpu", lambda: False)
     run = driver.SimulationRun(*request)
     with jax.enable_x64():
-        advance = jax.jit(partial(driver.scan, run.kernel))
-        arguments = run.stretch(2 * fusion.BLOCK + 5), run.batch
+        advance = jax.jit(partial(loop.scan, run.loop))
+        arguments = run.stretch(2 * fusion.BLOCK + 5), run.replicates
         assert f"length={fusion.BLOCK}" in str(advance.trace(*arguments).jaxpr)
         assert (advance(*arguments)[1].visits == expected).all()
 
