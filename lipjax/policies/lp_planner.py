@@ -14,6 +14,14 @@ from scipy import sparse
 from lipjax import rows
 from lipjax.errors import LipjaxError
 from lipjax.policies.interface import Problem
+from lipjax.solve.horizon import linear_programme
+from lipjax.solve.horizon.linear_programme import (
+    COLD_START,
+    WARM_START,
+    LinearProgramme,
+    StepConstraints,
+    is_solved,
+)
 from lipjax.solve.relaxation import staged
 
 if TYPE_CHECKING:
@@ -24,14 +32,8 @@ _USUAL = 0.003  # arms that a state holds on average under μ*, for it to count 
 _NOISE = 0.5  # of a count's standard deviation, in the population that gives the first basis
 _REMEMBERED = 2_000_000  # entries of all the plans that are kept
 KEPT_STEPS = 128  # of an episode, whose planners are kept
-_OPTIONS: dict[str, bool | int | float | str] = {
-    "output_flag": False,
-    "presolve": "off",
-    "solver": "simplex",
-    "simplex_dual_edge_weight_strategy": 1,  # Devex: steepest edges are slow to set up
-    "simplex_scale_strategy": 0,
-    "dual_simplex_cost_perturbation_multiplier": 0.0,
-}
+# Only the bounds change between solves, so the basis stays dual feasible and needs no perturbing.
+_OPTIONS = WARM_START | {"dual_simplex_cost_perturbation_multiplier": 0.0}
 
 
 class _Outlook(NamedTuple):
@@ -61,89 +63,70 @@ class _Outlook(NamedTuple):
         return cls(mass, cost / (np.abs(cost).max() or 1), target)
 
 
-class _Programme(NamedTuple):
-    """Its first constraints fix the mass in each of `states`, and its first variables are their
-    rows at step 0."""
+def _programme(problem: Problem, outlook: _Outlook, occupied: np.ndarray) -> LinearProgramme:
+    """Over the states that can be reached from the `occupied` ones. Its first constraints fix the
+    mass in each of those, and its first variables are their rows at step 0."""
+    bandit, horizon = problem.bandit, len(outlook.cost)
+    reached = linear_programme.reachable(bandit.kernel, occupied, horizon + 1)
+    during, after = reached[:-1], reached[-1]
+    constraints = StepConstraints.of(bandit.kernel)
+    steps = LinearProgramme.over_steps(
+        constraints, during, outlook.mass, outlook.cost, bandit.budget, bandit.at_most
+    )
 
-    states: np.ndarray  # that may be occupied now
-    matrix: sparse.csr_array
-    lower: np.ndarray
-    upper: np.ndarray
-    cost: np.ndarray
-
-    @classmethod
-    def of(cls, problem: Problem, outlook: _Outlook, occupied: np.ndarray) -> "_Programme":
-        """At each step, only the states that can be reached from the `occupied` ones."""
-        bandit, size, horizon = problem.bandit, problem.bandit.n_states, len(outlook.cost)
-        steps, earlier = sparse.eye_array(horizon), sparse.eye_array(horizon, k=-1)
-        present = sparse.kron(sparse.eye_array(size), np.ones((1, rows.N_ACTIONS)))
-        flow = sparse.kron(steps, present) - sparse.kron(earlier, bandit.kernel.T)
-        spent = sparse.kron(steps, rows.join(np.zeros(size), np.ones(size))[None])
-        # One more variable for each state: the mass by which the plan ends above μ*.
-        ending = sparse.kron(sparse.eye_array(1, horizon, k=horizon - 1), bandit.kernel.T)
-        parts = [[flow, None], [spent, None], [ending, -sparse.eye_array(size)]]
-        balanced, budget = np.zeros(horizon * size), np.full(horizon, bandit.budget)
-        lower = [balanced, 0 * budget if bandit.at_most else budget, np.full(size, -np.inf)]
-        target = np.full(size, np.inf) if outlook.target is None else outlook.target
-        upper = [balanced, budget, target]
-        pull = _PULL * bandit.criterion.factor**horizon
-
-        reached = [occupied]
-        for _ in range(horizon):
-            reached.append(reached[-1].repeat(rows.N_ACTIONS) @ bandit.kernel > 0)
-        during, last = np.concatenate(reached[:-1]), reached[-1]
-        variables = np.append(during.repeat(rows.N_ACTIONS), last)
-        kept = np.concatenate([during, np.ones(horizon, bool), last])
-        return cls(
-            np.flatnonzero(occupied),
-            sparse.block_array(parts).tocsr()[kept][:, variables],
-            np.concatenate(lower)[kept],
-            np.concatenate(upper)[kept],
-            np.append(outlook.cost, np.full(size, pull))[variables],
-        )
-
-    def solver(self) -> "highspy.Highs":
-        import highspy
-
-        highs, count, matrix = highspy.Highs(), len(self.cost), self.matrix
-        for option, value in _OPTIONS.items():
-            highs.setOptionValue(option, value)
-        highs.addVars(count, np.zeros(count), np.full(count, np.inf))
-        highs.changeColsCost(count, np.arange(count), self.cost)
-        entries = matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        highs.addRows(len(self.lower), self.lower, self.upper, *entries)
-        return highs
-
-    def first_action(self, highs: "highspy.Highs", law: np.ndarray) -> np.ndarray:
-        """[flat state]: the shares that act now."""
-        count, own = len(self.states), law[self.states]
-        highs.changeRowsBounds(count, np.arange(count), own, own)  # type: ignore[attr-defined]
-        highs.run()
-        if (status := highs.getModelStatus().name) != "kOptimal":
-            raise LipjaxError(f"lp-update: HiGHS ended with {status}")
-        acting = np.zeros(len(law))
-        acting[self.states] = highs.getSolution().col_value[: rows.count(count)][rows.ACTIVE]
-        return acting
+    # One more variable and constraint for each state: the mass by which the plan ends above μ*.
+    count = int(after.sum())
+    last_moves = bandit.kernel[constraints.variables(during)[-1]][:, after].T
+    earlier = sparse.csc_array((count, len(steps.cost) - last_moves.shape[1]))
+    ending = sparse.hstack([earlier, last_moves])
+    target = np.full(count, np.inf) if outlook.target is None else outlook.target[after]
+    pull = _PULL * bandit.criterion.factor**horizon
+    return LinearProgramme(
+        sparse.block_array([[steps.matrix, None], [ending, -sparse.eye_array(count)]]).tocsc(),
+        lower=np.append(steps.lower, np.full(count, -np.inf)),
+        upper=np.append(steps.upper, target),
+        cost=np.append(steps.cost, np.full(count, pull)),
+    )
 
 
-class _Started:
+class _WarmStarted:
     """A programme with its starting basis, which any number of threads can solve at once."""
 
-    def __init__(self, programme: _Programme, typical: np.ndarray) -> None:
-        self.programme, highs = programme, programme.solver()
-        programme.first_action(highs, typical)
-        self._basis, self._idle = highs.getBasis(), [highs]
+    def __init__(
+        self, programme: LinearProgramme, occupied: np.ndarray, typical: np.ndarray
+    ) -> None:
+        self._programme, self._states = programme, np.flatnonzero(occupied)
+        highs = programme.solver(_OPTIONS)
+        self._basis, self._idle = self._solved(highs, typical).getBasis(), [highs]
 
     def first_action(self, law: np.ndarray) -> np.ndarray:
+        """[flat state]: the shares that act now."""
         try:
             highs = self._idle.pop()
         except IndexError:
-            highs = self.programme.solver()
+            highs = self._programme.solver(_OPTIONS)
         highs.clearSolver()
         highs.setBasis(self._basis)
-        acting = self.programme.first_action(highs, law)
+        shares = self._solved(highs, law).getSolution().col_value
         self._idle.append(highs)
+        acting = np.zeros(len(law))
+        acting[self._states] = shares[: rows.count(len(self._states))][rows.ACTIVE]
         return acting
+
+    def _solved(self, highs: "highspy.Highs", law: np.ndarray) -> "highspy.Highs":
+        """This solver, or a new one where it cannot meet the tolerances from its basis."""
+        self._run(highs, law)
+        if not is_solved(highs):
+            highs = self._programme.solver(COLD_START)
+            self._run(highs, law)
+        if not is_solved(highs):
+            raise LipjaxError(f"lp-update: HiGHS ended with {highs.getModelStatus().name}")
+        return highs
+
+    def _run(self, highs: "highspy.Highs", law: np.ndarray) -> None:
+        count, mass = len(self._states), law[self._states]
+        highs.changeRowsBounds(count, np.arange(count), mass, mass)  # type: ignore[attr-defined]
+        highs.run()
 
 
 class Planner:
@@ -158,23 +141,23 @@ class Planner:
         noise = np.random.default_rng(0).standard_normal(self.size) / np.sqrt(problem.n_arms)
         typical = self._usual * np.maximum(mass + _NOISE * noise * np.sqrt(mass), mass / 2)
         self._typical = typical / typical.sum()
-        self._started: dict[bool, _Started] = {}
+        self._started: dict[bool, _WarmStarted] = {}
         self._lock = threading.Lock()
         criterion = problem.bandit.criterion
         sharing = 1 if criterion.long_run else min(criterion.n_steps, KEPT_STEPS)
         self.allocate = lru_cache(_REMEMBERED // (self.size + 10) // sharing)(self._allocate)
 
-    def _programme(self, usual: bool) -> _Started:
+    def _warm_started(self, usual: bool) -> _WarmStarted:
         with self._lock:
             if usual not in self._started:
                 occupied = self._usual if usual else np.ones(self.size, bool)
-                programme = _Programme.of(self.problem, self._outlook, occupied)
-                self._started[usual] = _Started(programme, self._typical)
+                programme = _programme(self.problem, self._outlook, occupied)
+                self._started[usual] = _WarmStarted(programme, occupied, self._typical)
             return self._started[usual]
 
     def _allocate(self, packed: bytes) -> np.ndarray:
         counts, n_arms = np.frombuffer(packed, np.int64), self.problem.n_arms
-        programme = self._programme(usual=not counts[~self._usual].any())
+        programme = self._warm_started(usual=not counts[~self._usual].any())
         planned = np.clip(programme.first_action(counts / n_arms) * n_arms, 0, counts)
         total = self.problem.n_active
         if self.problem.bandit.at_most:

@@ -92,9 +92,10 @@ def test_lp_update_plans_as_well_without_the_states_that_it_cannot_reach(at_most
     law[[0, 1, 4, 40, 43]] = [0.2, 0.1, 0.2, 0.4, 0.1]
     costs = []
     for occupied in law > 0, law >= 0:
-        whole = lp_planner._Programme.of(problem, lp_planner._Outlook.of(problem, 6, 0), occupied)
-        highs = whole.solver()
-        assert whole.first_action(highs, law).sum() <= 0.3 + 1e-9
+        whole = lp_planner._programme(problem, lp_planner._Outlook.of(problem, 6, 0), occupied)
+        started, highs = lp_planner._WarmStarted(whole, occupied, law), whole.solver({})
+        assert started.first_action(law).sum() <= 0.3 + 1e-9
+        started._run(highs, law)
         costs.append((highs.getInfo().objective_function_value, len(whole.cost)))
     assert costs[0][0] == pytest.approx(costs[1][0], abs=1e-7)
     assert costs[0][1] < costs[1][1] / 2

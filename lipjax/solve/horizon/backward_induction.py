@@ -10,6 +10,7 @@ from scipy import sparse
 
 from lipjax import rows
 from lipjax.bandit import Bandit
+from lipjax.solve.horizon import linear_programme
 from lipjax.solve.tolerances import Scales
 
 _ROUNDS = 6  # of a guess. Most that settle at all do so in fewer
@@ -46,27 +47,20 @@ class Stages(NamedTuple):
             at_most=bandit.at_most,
         )
 
-    def worth(self, later: np.ndarray) -> np.ndarray:
+    def q_values(self, later: np.ndarray) -> np.ndarray:
         """[row]: Q without the subsidy, from the next step's values [flat state]."""
         return self.rewards + self.factor * (self.moves @ later)
 
-    def size(self, plan: np.ndarray) -> float:
+    def reward_scale(self, plan: np.ndarray) -> float:
         """The mean size of the rewards that a plan [step, row] collects."""
         return float(self.weights @ plan @ np.abs(self.rewards))
 
     def reachable(self) -> np.ndarray:
         """bool [step, flat state]: where some policy can have arms."""
-        reached = np.empty((len(self.weights), len(self.start)), bool)
-        reached[0] = self.start > 0
-        for step in range(1, len(reached)):
-            reached[step] = self.moves.T @ reached[step - 1].repeat(rows.N_ACTIONS) > 0
-            if (reached[step] == reached[step - 1]).all():
-                reached[step:] = reached[step]
-                break
-        return reached
+        return linear_programme.reachable(self.moves, self.start > 0, len(self.weights))
 
 
-class Answer(NamedTuple):
+class PrimalDual(NamedTuple):
     """What a method makes of the linear programme, before it is checked."""
 
     subsidies: np.ndarray  # [step]
@@ -83,9 +77,10 @@ def backward(stages: Stages, subsidies: np.ndarray) -> StepValues:
     index, size = np.empty((2, len(subsidies), len(stages.start)))
     value = np.zeros(len(stages.start))
     for step in reversed(range(len(subsidies))):
-        worth = stages.worth(value)
-        passive, active = worth[rows.PASSIVE] + subsidies[step], worth[rows.ACTIVE]
-        index[step], value = active - passive, np.maximum(passive, active)
+        q = stages.q_values(value)
+        passive, active = q[rows.PASSIVE] + subsidies[step], q[rows.ACTIVE]
+        index[step] = active - passive
+        value = np.maximum(passive, active)
         size[step] = np.abs(value) + abs(subsidies[step])
     return StepValues(index, size, value)
 
@@ -104,50 +99,59 @@ def guess(stages: Stages, reached: np.ndarray) -> Guess:
     follow, and repeat. If that settles, the guess is optimal."""
     masses = np.tile(stages.start, (len(reached), 1))
     masses[1:] = reached[1:] / reached[1:].sum(axis=1, keepdims=True)
-    best, least, before = None, np.inf, np.empty(0)
+    best, least_gap, marginal_before = None, np.inf, np.empty(0)
     for _ in range(_ROUNDS):
-        subsidies, gains, marginal = _priced(stages, masses)
-        plan = _served(stages, gains)
+        subsidies, gains, marginal = _marginal_prices(stages, masses)
+        plan = _greedy_plan(stages, gains)
         index = gains - subsidies[:, None]
-        loss = np.maximum(rows.join(index.T, -index.T).T, 0)
+        loss = np.maximum(_by_row(index, -index), 0)
         unused = stages.budget - plan[:, rows.ACTIVE].sum(axis=1)
         gap = stages.weights @ ((plan * loss).sum(axis=1) + subsidies * unused)
-        if best is None or gap < least:
-            used = rows.join((index <= 0).T, (index > 0).T).T.copy()
-            slack = marginal < 0
+        if best is None or gap < least_gap:
+            used, slack = _by_row(index <= 0, index > 0), marginal < 0
             used[np.flatnonzero(~slack), rows.of(marginal[~slack], 1)] = True
-            best, least = Guess(subsidies, plan, used, slack), gap
-        if not gap > 0 or np.array_equal(marginal, before):
+            best, least_gap = Guess(subsidies, plan, used, slack), gap
+        if not gap > 0 or np.array_equal(marginal, marginal_before):
             break
-        masses, before = rows.by_state(plan), marginal
+        masses, marginal_before = rows.by_state(plan), marginal
     assert best is not None
     return best
 
 
-def _priced(stages: Stages, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _by_row(passive: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """[step, row], from the values [step, flat state] under each action."""
+    return np.stack([passive, active], axis=2).reshape(len(passive), -1)
+
+
+def _marginal_prices(
+    stages: Stages, masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each step's subsidy, what acting gains before it, and the marginal state or −1."""
     count, size = masses.shape
     subsidies, gains, marginal = np.zeros(count), np.empty((count, size)), np.full(count, -1)
     value = np.zeros(size)
     for step in reversed(range(count)):
-        worth = stages.worth(value)
-        gains[step] = gain = worth[rows.ACTIVE] - worth[rows.PASSIVE]
+        q = stages.q_values(value)
+        gains[step] = gain = q[rows.ACTIVE] - q[rows.PASSIVE]
         order = (-gain).argsort(kind="stable")
-        state = order[masses[step][order].cumsum()[:-1].searchsorted(stages.budget)]
+        mass_so_far = masses[step][order].cumsum()
+        state = order[mass_so_far[:-1].searchsorted(stages.budget)]
         if gain[state] > 0 or not stages.at_most:
             subsidies[step], marginal[step] = gain[state], state
-        value = np.maximum(worth[rows.PASSIVE] + subsidies[step], worth[rows.ACTIVE])
+        value = np.maximum(q[rows.PASSIVE] + subsidies[step], q[rows.ACTIVE])
     return subsidies, gains, marginal
 
 
-def _served(stages: Stages, gains: np.ndarray) -> np.ndarray:
+def _greedy_plan(stages: Stages, gains: np.ndarray) -> np.ndarray:
     """[step, row]: the plan that serves the highest `gains` [step, flat state] first."""
     plan = np.empty((len(gains), len(stages.rewards)))
     mass, arriving = stages.start, stages.moves.T
-    for own, gain, order in zip(plan, gains, (-gains).argsort(axis=1, kind="stable"), strict=True):
-        wanted = np.where(gain > 0, mass, 0)[order] if stages.at_most else mass[order]
+    orders = (-gains).argsort(axis=1, kind="stable")
+    for shares, gain, order in zip(plan, gains, orders, strict=True):
+        willing = np.where(gain > 0, mass, 0) if stages.at_most else mass
+        wanted = willing[order]
         left = stages.budget - (wanted.cumsum() - wanted)
-        own[rows.ACTIVE][order] = np.minimum(np.maximum(left, 0), wanted)
-        own[rows.PASSIVE] = mass - own[rows.ACTIVE]
-        mass = arriving @ own
+        shares[rows.ACTIVE][order] = np.minimum(np.maximum(left, 0), wanted)
+        shares[rows.PASSIVE] = mass - shares[rows.ACTIVE]
+        mass = arriving @ shares
     return plan

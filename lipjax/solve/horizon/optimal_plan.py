@@ -1,6 +1,6 @@
 """The relaxation under a horizon or a discount, where the budget holds on average at every step.
 
-With one subsidy λ_t a step, the weights w_t, and Q as in `induction`,
+With one subsidy λ_t a step, the weights w_t, and Q as in `backward_induction`,
 
     bound = min over λ of  w_0·Σ_x start(x)·max_u Q_0(x,u) − (1 − α)·Σ_t w_t·λ_t
 
@@ -15,8 +15,8 @@ import numpy as np
 from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError
-from lipjax.solve.horizon import backward_induction, interior_point, simplex
-from lipjax.solve.horizon.backward_induction import Answer, Stages
+from lipjax.solve.horizon import backward_induction, degeneracy, interior_point, simplex
+from lipjax.solve.horizon.backward_induction import PrimalDual, Stages, StepValues
 from lipjax.solve.tolerances import ACCURACY, EPS, TIE, USELESS, merge_ties
 
 MAX_STEPS = 25_000  # a discount of 0.999
@@ -31,7 +31,6 @@ _WAY_OUT = (
 _SOLVED = 1e-11  # an error that ends the search, relative to the rewards collected or to all arms
 _ROUNDING = 64 * EPS  # of an index, relative to the values whose difference it is
 _BLUR = 1e-6  # the most that a solver leaves of an index of 0, relative to the rewards collected
-_SPLIT = 1e-9  # the least share of all arms that counts as taking an action
 
 
 class HorizonSolution(NamedTuple):
@@ -41,8 +40,8 @@ class HorizonSolution(NamedTuple):
     plan: np.ndarray  # [step, flat state, action]
     q_values: np.ndarray  # [flat state, action], at step 0
     gain: np.ndarray  # [type]
-    degenerate: np.ndarray  # the steps
     error: float  # of the bound, relative to the rewards that the plan collects
+    degenerate: np.ndarray = np.zeros(0, int)  # the steps, which only the chosen plan is tested for
 
 
 def check_size(bandit: Bandit) -> None:
@@ -67,16 +66,7 @@ def solve(bandit: Bandit) -> HorizonSolution:
     _within(bandit, "pairs of step and state", int(reached.sum()), MAX_PAIRS)
     widths = rows.by_state(np.diff(stages.kernel.indptr))
     _within(bandit, "transitions", int(reached.sum(axis=0) @ widths), MAX_TRANSITIONS)
-    best: HorizonSolution | None = None
-    for answer, is_last_word in _answers(stages, reached):
-        found = _read(bandit, stages, answer)
-        if found.error <= _SOLVED and (is_last_word or not len(found.degenerate)):
-            return found
-        if best is None or found.error < best.error:
-            best = found
-        if is_last_word and best.error <= _SOLVED:
-            break
-    assert best is not None
+    best = _best(bandit, stages, reached)
     if not best.error <= ACCURACY and interior_point.work(reached) > interior_point.MOST_WORK:
         raise LipjaxError(
             f"with {bandit.criterion}, the relaxation behind the bound and 'lip' has "
@@ -88,71 +78,103 @@ def solve(bandit: Bandit) -> HorizonSolution:
             f"with {bandit.criterion}, the relaxation cannot be solved in double precision. Narrow "
             f"the range of the rewards"
         )
+    felt = _felt_steps(stages)
+    degenerate = degeneracy.degenerate_steps(
+        stages, best.plan[felt], best.step_index[felt], best.subsidies[felt]
+    )
+    solution = best._replace(degenerate=degenerate)
+    for part in solution:
+        if isinstance(part, np.ndarray):
+            part.flags.writeable = False
+    return solution
+
+
+def _felt_steps(stages: Stages) -> slice:
+    return slice(np.count_nonzero(stages.weights >= FELT * stages.weights[0]))
+
+
+def _best(bandit: Bandit, stages: Stages, reached: np.ndarray) -> HorizonSolution:
+    """The first candidate that is accurate and cannot be bettered, or else the most accurate."""
+    best: HorizonSolution | None = None
+    for candidate, is_last_word in _candidates(stages, reached):
+        found = _checked(bandit, stages, candidate)
+        unsplit = degeneracy.unsplit_steps(stages, found.plan[_felt_steps(stages)])
+        final = is_last_word or not unsplit.any()
+        if final and found.error <= _SOLVED:
+            return found
+        if best is None or found.error < best.error:
+            best = found
+        if is_last_word and best.error <= _SOLVED:
+            break
+    assert best is not None
     return best
 
 
-def _answers(stages: Stages, reached: np.ndarray) -> Iterator[tuple[Answer, bool]]:
+def _candidates(stages: Stages, reached: np.ndarray) -> Iterator[tuple[PrimalDual, bool]]:
     """By ever slower methods. Each comes with whether its degeneracy is the last word: the centre
     of the optimal plans may be free of a guess's."""
-    first, small = (
-        backward_induction.guess(stages, reached),
-        interior_point.work(reached) <= interior_point.QUICK_WORK,
-    )
-    yield Answer(first.subsidies, first.plan), not small
-    unit = stages.size(first.plan) or 1.0
+    guess = backward_induction.guess(stages, reached)
+    work = interior_point.work(reached)
+    small = work <= interior_point.QUICK_WORK
+    yield PrimalDual(guess.subsidies, guess.plan), not small
+    unit = stages.reward_scale(guess.plan) or 1.0
     if small:
         yield interior_point.solve(stages, reached, unit), True
-    for answer in simplex.answers(stages, reached, unit, first):
-        yield answer, True
-    if not small and interior_point.work(reached) <= interior_point.MOST_WORK:
+    for solution in simplex.solutions(stages, reached, unit, guess):
+        yield solution, True
+    if not small and work <= interior_point.MOST_WORK:
         yield interior_point.solve(stages, reached, unit), True
 
 
 @np.errstate(all="ignore")  # what overflows fails its check
-def _read(bandit: Bandit, stages: Stages, answer: Answer) -> HorizonSolution:
-    weights, unit = stages.weights, stages.size(answer.plan)
-    subsidies = np.maximum(answer.subsidies, 0) if stages.at_most else answer.subsidies
-    unused = stages.budget - answer.plan[:, rows.ACTIVE].sum(axis=1)
-    # Of a share and its loss one is 0, and an interior point leaves the smaller of them over.
-    worthless = np.abs(subsidies) <= TIE * unit
-    if stages.at_most:
-        worthless |= subsidies <= unit * np.minimum(unused, _BLUR)
-    subsidies = np.where(worthless, 0.0, subsidies)
+def _checked(bandit: Bandit, stages: Stages, candidate: PrimalDual) -> HorizonSolution:
+    """With the solver's rounding taken out, and its duality gap or infeasibility as the error."""
+    weights, unit = stages.weights, stages.reward_scale(candidate.plan)
+    subsidies = _rounded_subsidies(stages, candidate, unit)
     values = backward_induction.backward(stages, subsidies)
     dual = weights[0] * stages.start @ values.first - (1 - stages.budget) * weights @ subsidies
     if not unit:
         unit = float(weights[0] * stages.start @ values.size[0])
-    missing = abs(dual - weights @ answer.plan @ stages.rewards)
-    error = max(missing / unit if missing else 0.0, _infeasibility(stages, answer.plan))
+    duality_gap = abs(dual - weights @ candidate.plan @ stages.rewards)
+    error = max(duality_gap / unit if duality_gap else 0.0, _infeasibility(stages, candidate.plan))
 
-    plan = answer.plan.reshape(*values.step_index.shape, rows.N_ACTIONS)
-    against = np.where(values.step_index > 0, plan[..., 0], plan[..., 1])
-    tolerance = _ROUNDING * values.size + TIE * (
-        np.abs(values.step_index) + np.abs(subsidies)[:, None]
-    )
-    index = np.where(
-        np.abs(values.step_index) <= unit * np.minimum(against, _BLUR), 0.0, values.step_index
-    )
-    index = np.array([merge_ties(*step) for step in zip(index, tolerance, strict=True)])
+    plan = candidate.plan.reshape(*values.step_index.shape, rows.N_ACTIONS)
+    index = _rounded_index(values, subsidies, plan, unit)
     mass = plan.sum(axis=2)
-    active = np.where(index == 0, plan[..., 1], np.where(index > 0, mass, 0))
+    active = np.select([index == 0, index > 0], [plan[..., 1], mass])
     plan = np.stack([mass - active, active], axis=2)
 
     value = values.first + stages.centre[bandit.type_of] / weights[0]
-    found = HorizonSolution(
+    return HorizonSolution(
         bound=float(dual + bandit.shares @ stages.centre),
         subsidies=subsidies,
         step_index=index,
         plan=plan,
         q_values=value[:, None] - np.maximum(np.outer(index[0], [1, -1]), 0),
         gain=weights[0] * np.bincount(bandit.type_of, bandit.initial * value),
-        degenerate=_degenerate(stages, plan),
         error=error if np.isfinite(error) and np.isfinite(value).all() else np.inf,
     )
-    for part in found:
-        if isinstance(part, np.ndarray):
-            part.flags.writeable = False
-    return found
+
+
+def _rounded_subsidies(stages: Stages, candidate: PrimalDual, unit: float) -> np.ndarray:
+    """[step]. Of a subsidy and its unused slots one is 0, which an interior point only nears."""
+    subsidies = candidate.subsidies
+    negligible = np.abs(subsidies) <= TIE * unit
+    if stages.at_most:
+        unused = stages.budget - candidate.plan[:, rows.ACTIVE].sum(axis=1)
+        negligible |= subsidies <= unit * np.clip(unused, 0, _BLUR)
+    return np.where(negligible, 0.0, subsidies)
+
+
+def _rounded_index(
+    values: StepValues, subsidies: np.ndarray, plan: np.ndarray, unit: float
+) -> np.ndarray:
+    """[step, flat state]. Likewise of an index and the share that acts against it, one is 0."""
+    size = np.abs(values.step_index)
+    against = np.where(values.step_index > 0, plan[..., 0], plan[..., 1])
+    index = np.where(size <= unit * np.minimum(against, _BLUR), 0.0, values.step_index)
+    tolerance = _ROUNDING * values.size + TIE * (size + np.abs(subsidies)[:, None])
+    return np.array([merge_ties(*step) for step in zip(index, tolerance, strict=True)])
 
 
 def _infeasibility(stages: Stages, plan: np.ndarray) -> float:
@@ -161,13 +183,3 @@ def _infeasibility(stages: Stages, plan: np.ndarray) -> float:
     excess = plan[:, rows.ACTIVE].sum(axis=1) - stages.budget
     over = np.maximum(excess, 0) if stages.at_most else np.abs(excess)
     return float(stages.weights @ (over + np.abs(rows.by_state(plan) - arriving).sum(axis=1)))
-
-
-def _degenerate(stages: Stages, plan: np.ndarray) -> np.ndarray:
-    """The steps at which the budget ends exactly between two states, so that none can take up the
-    noise of the counts (Zhang and Frazier, arXiv:2107.11853). Step 0 has no noise."""
-    free = (plan.min(axis=2) > _SPLIT).any(axis=1)
-    if stages.at_most:
-        free |= plan[..., 1].sum(axis=1) < stages.budget - _SPLIT
-    free[0] = True
-    return np.flatnonzero(~free & (stages.weights >= FELT * stages.weights[0]))
