@@ -1,6 +1,6 @@
 """Priority orders: which states are served first.
 
-States of equal score form a *level*, and level 0 ranks highest. With a budget of at most M, only
+States that tie form a *level*, and level 0 ranks highest. With a budget of at most M, only
 states that are worth a slot are *eligible*.
 """
 
@@ -13,18 +13,18 @@ import numpy as np
 
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, likewise
+from lipjax.solve.indices.vanishing_discount import whittle_ranks
 from lipjax.solve.indices.whittle import whittle_index
 from lipjax.solve.relaxation import Relaxation
-from lipjax.solve.tolerances import TIE, merge_ties, residues, tie_tolerance
+from lipjax.solve.tolerances import merge_ties, score_tolerance, worth_a_slot
 
-_WORTHLESS = 10 * TIE  # a slot worth less is not used, relative to the subsidy
 _WHOLE = 1e-6  # of an arm: what a planned number may lack of the whole number that it stands for
 
 
 class Order(NamedTuple):
     """A priority order, in NumPy."""
 
-    scores: np.ndarray  # [flat state]
+    scores: np.ndarray  # [flat state]: for display. Equal Whittle indices may be on several levels
     levels: np.ndarray  # [flat state]
     n_eligible: int  # levels
 
@@ -68,11 +68,6 @@ def order_of(policy: MayHaveOrder, relaxation: Relaxation, purpose: str = "this"
     return cached_order(policy.order, relaxation)
 
 
-def worth_a_slot(index: np.ndarray, subsidy: np.ndarray | float) -> np.ndarray:
-    """An unused slot forgoes λ* and acting forgoes −index, so a slot is worth index + λ*."""
-    return index + subsidy > _WORTHLESS * np.abs(subsidy)
-
-
 def quotas(shares: np.ndarray, n_arms: int) -> np.ndarray:
     """⌊N·shares⌋, for shares that a solver has rounded."""
     return np.floor(n_arms * shares + _WHOLE).astype(np.int64)
@@ -107,11 +102,16 @@ def _whittle(bandit: Bandit) -> Order:
             + likewise([bandit.arms[k].name for k in failing])
         )
     indices = [result.index for result in results if result.index is not None]
-    return _by_computed_scores(bandit, np.concatenate(indices))
+    index = _with_exact_ties(bandit, np.concatenate(indices))
+    if bandit.discount is not None:
+        return Order.of(index, index > 0, bandit.at_most)
+    ranks = whittle_ranks(bandit, index)
+    return Order.of(ranks, ranks > 0, bandit.at_most)._replace(scores=index)
 
 
 def _myopic(bandit: Bandit) -> Order:
-    return _by_computed_scores(bandit, np.diff(bandit.rewards)[:, 0])
+    scores = _with_exact_ties(bandit, np.diff(bandit.rewards)[:, 0])
+    return Order.of(scores, scores > 0, bandit.at_most)
 
 
 def _indifferent(bandit: Bandit) -> Order:
@@ -119,13 +119,11 @@ def _indifferent(bandit: Bandit) -> Order:
     return Order.of(scores, scores == 0, bandit.at_most)
 
 
-def _by_computed_scores(bandit: Bandit, scores: np.ndarray) -> Order:
+def _with_exact_ties(bandit: Bandit, scores: np.ndarray) -> np.ndarray:
     tolerance = np.empty(bandit.n_states)
     for block in bandit.blocks:
-        tolerance[block.flat] = tie_tolerance(block.rewards, scores[block.flat])
-        tolerance[block.flat] += residues(block.rewards)
-    scores = merge_ties(scores, tolerance)
-    return Order.of(scores, scores > 0, bandit.at_most)
+        tolerance[block.flat] = score_tolerance(block.rewards, scores[block.flat])
+    return merge_ties(scores, tolerance)
 
 
 whittle, myopic, indifferent = BanditRule(_whittle), BanditRule(_myopic), BanditRule(_indifferent)

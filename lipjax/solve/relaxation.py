@@ -18,11 +18,11 @@ import numpy as np
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, warn
 from lipjax.solve import memo
-from lipjax.solve.average.checked_solution import solve
+from lipjax.solve.average.checked_solution import AverageSolution, accuracy_note, solve
+from lipjax.solve.average.choice_of_q import ChosenQ, choose_q, not_unique_note
 from lipjax.solve.average.dual import FLAT
 from lipjax.solve.average.indifference import indifference_note
 from lipjax.solve.horizon import optimal_plan as by_step
-from lipjax.solve.multiprecision import work_limits
 from lipjax.solve.tolerances import ACCURACY
 
 if TYPE_CHECKING:
@@ -127,14 +127,8 @@ def relax(bandit: Bandit) -> Relaxation:
     key = "relaxation", numbers, bandit.budget, bandit.at_most
     if not bandit.criterion.long_run:
         return _relax_by_step(bandit, key)
-    solution = memo.recall(key, lambda: solve(bandit), _BYTES_A_STATE * bandit.n_states)
-    error = solution.error.max()
-    if error > ACCURACY:
-        consequence = f"its index and the bound may be off by {error:.0e} of their size"
-        warn(work_limits.too_large(bandit.arms[solution.error.argmax()], consequence))
-    if note := indifference_note(bandit, solution):
-        warn(note)
-    for note in cap_note(bandit, solution.occupation.sum(axis=1), "the relaxed optimum"):
+    solution, choice = memo.recall(key, lambda: _solve(bandit), _BYTES_A_STATE * bandit.n_states)
+    for note in _long_run_notes(bandit, solution, choice):
         warn(note)
     return Relaxation(
         bandit=bandit,
@@ -142,10 +136,23 @@ def relax(bandit: Bandit) -> Relaxation:
         subsidy=solution.subsidy,
         subsidy_range=solution.subsidy_range,
         gain=solution.gain.view(),  # a view of a read-only array cannot be made writable
-        flat_index=solution.flat_index.view(),
-        flat_q_values=solution.q_values.view(),
+        flat_index=choice.flat_index.view(),
+        flat_q_values=choice.q_values.view(),
         flat_occupation=solution.occupation.view(),
     )
+
+
+def _solve(bandit: Bandit) -> tuple[AverageSolution, ChosenQ]:
+    solution = solve(bandit)
+    return solution, choose_q(bandit, solution)
+
+
+def _long_run_notes(bandit: Bandit, solution: AverageSolution, choice: ChosenQ) -> list[str]:
+    """Warnings name arms and states, which are no part of a cached solution's key."""
+    notes = accuracy_note(bandit, solution)
+    # If all policies tie, it does not matter which index LIP has.
+    notes += indifference_note(bandit, solution) or not_unique_note(bandit, choice)
+    return notes + cap_note(bandit, solution.occupation.sum(axis=1), "the relaxed optimum")
 
 
 def _relax_by_step(bandit: Bandit, key: Hashable) -> Staged:

@@ -13,6 +13,7 @@ TIE = 1e-10  # indices closer than this are equal, relative to their size and th
 ACCURACY = 1e-8  # the largest estimated error that passes, relative to a result's own scale
 USELESS = 1e-2  # an error past this, on the same scale, is refused and not just warned of
 NEAR_ZERO = 1e4  # an index within this multiple of its error needs more proof than a typical one
+_WORTHLESS = 10 * TIE  # a slot worth less is not used, relative to the subsidy
 _SELDOM = 100  # a typical reward counts for no more than this multiple of the gain
 _INPUT_ULPS = 4  # how far a reward may be from the number that its author meant
 _RESIDUE = 16 * EPS  # what a sum like 1 − 0.8 − 0.2 leaves of zero, relative to the median reward
@@ -85,6 +86,16 @@ def tie_tolerance(rewards: np.ndarray, scores: np.ndarray) -> np.ndarray:
     given += input_rounding(_centre(rewards))[:, None]
     own = np.where(np.isfinite(scores), np.abs(scores), 0)
     return TIE * own + given
+
+
+def score_tolerance(rewards: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """`tie_tolerance` for a Whittle or myopic score, which has no subsidy to set its scale."""
+    return tie_tolerance(rewards, scores) + residues(rewards)
+
+
+def worth_a_slot(index: np.ndarray, subsidy: np.ndarray | float) -> np.ndarray:
+    """An unused slot forgoes λ* and acting forgoes −index, so a slot is worth index + λ*."""
+    return index + subsidy > _WORTHLESS * np.abs(subsidy)
 
 
 def merge_ties(scores: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

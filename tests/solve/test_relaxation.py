@@ -5,7 +5,7 @@ import lipjax as lj
 from lipjax.models import random_arm
 from tests import plain
 
-pytestmark = pytest.mark.filterwarnings("ignore:all policies tie")
+pytestmark = pytest.mark.filterwarnings("ignore:all policies tie", "ignore:.*index are not unique")
 
 
 def check_optimality(relaxation, tolerance=1e-10):

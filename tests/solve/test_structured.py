@@ -71,6 +71,7 @@ def check(bandit):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.filterwarnings("ignore", "all policies tie")
+        warnings.filterwarnings("ignore", ".*Q and the Lagrangian index are not unique")
         check_relaxation(bandit, reference)
         check_whittle(bandit.arms[0], reference)
 

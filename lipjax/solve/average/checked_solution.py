@@ -60,6 +60,7 @@ class AverageSolution(NamedTuple):
     occupation: np.ndarray  # [flat state, action]
     error: np.ndarray  # [type]: the estimated error, relative to each result's own scale
     anchors: np.ndarray  # [type]: a state of the class that no action leaves
+    unichain: np.ndarray  # [type]: whether the optimal policy that gave Q has one closed class
 
 
 class _Precisions:
@@ -122,6 +123,15 @@ def solve(bandit: Bandit) -> AverageSolution:
                 precisions.promote(loss.types)
             except TooFewBits:
                 precisions.double_the_bits()
+
+
+def accuracy_note(bandit: Bandit, solution: AverageSolution) -> list[str]:
+    """A warning, if a type that is too large for higher precision has failed its checks."""
+    error = solution.error.max()
+    if not error > ACCURACY:
+        return []
+    consequence = f"its index and the bound may be off by {error:.0e} of their size"
+    return [work_limits.too_large(bandit.arms[solution.error.argmax()], consequence)]
 
 
 class _RelativeErrors:
@@ -192,8 +202,11 @@ def _solve_checked(dual: Dual, anchors: np.ndarray, errors: _RelativeErrors) -> 
         subsidy, ends = 0.0, (0.0, 0.0)
     for array in gain, index, q_values, occupation:
         array.flags.writeable = False
+    unichain = np.empty(len(bandit.arms), bool)
+    for part, optimum in zip(dual.parts, optima, strict=True):
+        unichain[part.types] = optimum.unichain
     return AverageSolution(
-        bound, subsidy, ends, gain, index, q_values, occupation, errors.relative, anchors
+        bound, subsidy, ends, gain, index, q_values, occupation, errors.relative, anchors, unichain
     )
 
 

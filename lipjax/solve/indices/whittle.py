@@ -139,31 +139,36 @@ def horizon_note(bandit: Bandit) -> list[str]:
 @np.errstate(all="ignore")  # what overflows fails its check
 def _solve(bandit: Bandit) -> list[SubsidyPaths]:
     with Progress() as progress:
-        return [_solve_block(bandit, block, progress) for block in bandit.blocks]
+        return [block_paths(bandit, block, bandit.discount, progress) for block in bandit.blocks]
 
 
-def _solve_block(bandit: Bandit, block: Block, progress: Progress) -> SubsidyPaths:
-    if bandit.discount is None:
-        return _subsidy_paths(bandit, block, progress)
+def block_paths(
+    bandit: Bandit, block: Block, discount: float | None, progress: Progress
+) -> SubsidyPaths:
+    """The paths of some of a bandit's types, under a discount or in the long run."""
+    if discount is None:
+        return _restless_paths(bandit, block, discount, progress)
     rested = gittins.are_rested(block)
     if not rested.any():
-        return _subsidy_paths(bandit, block, progress)
+        return _restless_paths(bandit, block, discount, progress)
     paths = SubsidyPaths(
         np.empty(block.flat.shape), np.full(block.flat.shape, np.inf), np.zeros(len(rested))
     )
     own = block.transitions[rested], block.rewards[rested]
-    paths.passive_from[rested] = gittins.indices(*own, bandit.discount)
+    paths.passive_from[rested] = gittins.indices(*own, discount)
     if not rested.all():
         others = Block._make(part[~rested] for part in block)
-        paths.put(~rested, _subsidy_paths(bandit, others, progress))
+        paths.put(~rested, _restless_paths(bandit, others, discount, progress))
     return paths
 
 
-def _subsidy_paths(bandit: Bandit, block: Block, progress: Progress) -> SubsidyPaths:
+def _restless_paths(
+    bandit: Bandit, block: Block, discount: float | None, progress: Progress
+) -> SubsidyPaths:
     transitions = block.transitions
-    if bandit.discount is not None:
-        transitions = bandit.discount * transitions
-        transitions[..., 0] += 1 - bandit.discount
+    if discount is not None:
+        transitions = discount * transitions
+        transitions[..., 0] += 1 - discount
     mdps = Mdps.of(block.types, transitions, block.rewards)
     paths = rank_one_paths(mdps)
     for j in np.flatnonzero(~(paths.error <= ACCURACY)):

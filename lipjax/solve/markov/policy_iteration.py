@@ -121,6 +121,7 @@ class OptimalValues(NamedTuple):
     slope: np.ndarray  # [type, state]: of the index in the subsidy
     error: np.ndarray  # [type, state]: of the index
     value_error: np.ndarray  # [type]
+    unichain: np.ndarray  # [type]: whether the policy has one closed class
 
 
 def at_subsidy(pairs: np.ndarray, subsidy: float) -> np.ndarray:
@@ -256,4 +257,5 @@ def optimal_values(mdps: Mdps, values: PolicyValues, subsidy: float) -> OptimalV
         slope=values.advantage[:, :, 1, 1],
         error=error,
         value_error=value_error,
+        unichain=values.unichain,
     )

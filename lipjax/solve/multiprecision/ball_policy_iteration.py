@@ -240,6 +240,7 @@ class BallMdp:
             slope=self.rounded(values.advantage.slope)[None],
             error=none,
             value_error=none[:, 0],
+            unichain=np.array([values.gain_advantage is None]),
         )
 
     def rounded(self, values: Vector) -> np.ndarray:

@@ -103,6 +103,7 @@ def test_a_large_sparse_arm_is_not_solved_as_a_dense_one(evaluations):
     assert evaluations
 
 
+@pytest.mark.filterwarnings("ignore:.*index are not unique")
 def test_a_forbidden_action_leaves_the_other_states_sharp():
     assert lj.whittle_index(forbidden()).index[1:] == pytest.approx([4.9, 4.9])
     found = lj.relax(lj.Bandit(forbidden(), 0.1))

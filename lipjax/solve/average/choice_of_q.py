@@ -1,0 +1,190 @@
+"""Which solution of the optimality equation gives LIP its index, where there are several.
+
+All give the same bound and the same gap identity, but not the same order. The relaxed optimum then
+keeps its arms in several classes, between which chance moves them, and LIP is good only if its
+spare slots and its shortages move them back. That depends on the whole order, and the best solution
+may be at either end of the range or inside it. So candidates are tried in the mean field.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lipjax import rows
+from lipjax.bandit import Bandit
+from lipjax.errors import likewise
+from lipjax.solve.average.checked_solution import AverageSolution
+from lipjax.solve.average.optimality_equation import QFunction, SolutionSet
+from lipjax.solve.average.subproblems import describe_classes
+from lipjax.solve.markov.end_components import EndComponents, end_components
+from lipjax.solve.markov.policy_iteration import action_losses
+from lipjax.solve.tolerances import EPS, worth_a_slot
+
+_BETWEEN = (0.25, 0.5, 0.75)  # the candidates inside the range, as shares of its length
+_CLEARLY = 0.99  # a candidate must lose less than this share of an earlier one to replace it
+_STEPS = 500
+_LEAST_STEPS = 50  # a large model takes fewer steps, but not fewer than this
+_WORK = 1e7  # transitions that one candidate's steps may take, beyond the least steps
+_NEGLIGIBLE = 1e-3  # of all arms. For so few, trying the candidates is not worth its time
+
+
+class ChosenQ(NamedTuple):
+    flat_index: np.ndarray  # [flat state]
+    q_values: np.ndarray  # [flat state, action]
+    classes: np.ndarray  # [flat state]: a number for its class if its type has several, or −1
+
+
+@np.errstate(all="ignore")  # what overflows fails its check
+def choose_q(bandit: Bandit, solution: AverageSolution) -> ChosenQ:
+    chosen = QFunction(solution.flat_index, solution.q_values)
+    components = _lossless_components(bandit, solution)
+    classes = _classes_of_free_types(bandit, components)
+    is_free = np.logical_or.reduceat(classes >= 0, bandit.offsets[:-1])  # [type]
+    if bandit.shares[is_free].sum() >= _NEGLIGIBLE:
+        free = is_free[bandit.type_of]
+        extremes = _extreme_classes(bandit, solution, components, classes)
+        solutions = SolutionSet(bandit, solution.subsidy, chosen, components, free)
+        candidates = [chosen, *_candidates(solutions, components, classes, extremes)]
+        spreads = [*(np.isin(classes, ends) for ends in extremes), free]
+        starts = [_start(bandit, solution, spread, free) for spread in spreads]
+        chosen = _least_losing(bandit, solution, candidates, np.stack(starts, axis=1))
+    for array in chosen:
+        array.flags.writeable = False
+    return ChosenQ(*chosen, classes)
+
+
+def not_unique_note(bandit: Bandit, choice: ChosenQ) -> list[str]:
+    """A warning that names the classes, if Q is not unique."""
+    types = np.unique(bandit.type_of[choice.classes >= 0]).tolist()
+    if not types:
+        return []
+    k = types[0]
+    classes = choice.classes[bandit.offsets[k] : bandit.offsets[k + 1]]
+    return [
+        f"arm {bandit.arms[k].name!r}: Q and the Lagrangian index are not unique, because the "
+        f"closed classes {describe_classes(bandit, k, classes)} earn the same at the optimal "
+        f"subsidy. The bound is the same for every solution, but the gap of 'lip' may not be"
+        + likewise([bandit.arms[k].name for k in types])
+    ]
+
+
+def _lossless_components(bandit: Bandit, solution: AverageSolution) -> EndComponents:
+    index = solution.flat_index
+    # A type with just one optimal policy, and one closed class under it, needs no search.
+    has_a_tie = np.logical_or.reduceat(index == 0, bandit.offsets[:-1])
+    searched = (has_a_tie | ~solution.unichain) & (bandit.shares > 0)
+    return end_components(bandit, (action_losses(index) == 0) & searched[bandit.type_of, None])
+
+
+def _classes_of_free_types(bandit: Bandit, components: EndComponents) -> np.ndarray:
+    """[flat state]: the first state of its class, if its type has several classes. Else −1."""
+    first = np.unique(components.component, return_index=True)[1][components.component]
+    in_a_class = components.lasting.any(axis=1)
+    n_classes = np.bincount(bandit.type_of, in_a_class & (first == np.arange(bandit.n_states)))
+    return np.where(in_a_class & (n_classes[bandit.type_of] > 1), first, -1)
+
+
+def _extreme_classes(
+    bandit: Bandit, solution: AverageSolution, components: EndComponents, classes: np.ndarray
+) -> list[np.ndarray]:
+    """For each free type, the class with the largest share of active actions, and that with the
+    smallest. Only classes that every state can reach are counted."""
+    in_a_class = classes >= 0
+    whole = np.isin(bandit.type_of, bandit.type_of[in_a_class])
+    reach = end_components(bandit, np.stack([whole, whole], axis=1)).component
+    anchor = (bandit.offsets[:-1] + solution.anchors)[bandit.type_of]
+    firsts = np.unique(classes[in_a_class & (reach == reach[anchor])])
+    passive, active = (
+        np.bincount(classes[in_a_class], lasting[in_a_class])[firsts]
+        for lasting in components.lasting.T
+    )
+    ranked = firsts[np.lexsort([active / (passive + active), bandit.type_of[firsts]])]
+    types = bandit.type_of[ranked]
+    return [ranked[np.diff(types, append=-1) != 0], ranked[np.diff(types, prepend=-1) != 0]]
+
+
+def _candidates(
+    solutions: SolutionSet,
+    components: EndComponents,
+    classes: np.ndarray,
+    extremes: list[np.ndarray],
+) -> list[QFunction]:
+    """The two solutions in which every state has a lossless way to one extreme class, and some
+    solutions between them."""
+
+    def nodes_of(states: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(solutions.n_nodes), components.component[states])
+
+    first, last = (solutions.drops(nodes_of(own), np.zeros(solutions.n_nodes)) for own in extremes)
+    all_classes = nodes_of(classes >= 0)
+    between = [solutions.drops(all_classes, (1 - t) * first + t * last) for t in _BETWEEN]
+    return [solutions.solution(drops) for drops in [first, last, *between]]
+
+
+def _start(
+    bandit: Bandit, solution: AverageSolution, spread: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """[flat state]: the relaxed optimum, but with the free types spread evenly over some states."""
+    each = bandit.shares / np.maximum(np.bincount(bandit.type_of, spread), 1)
+    return np.where(free, spread * each[bandit.type_of], solution.occupation.sum(axis=1))
+
+
+def _least_losing(
+    bandit: Bandit, solution: AverageSolution, candidates: list[QFunction], starts: np.ndarray
+) -> QFunction:
+    flows = _flows(bandit)
+    steps = int(np.clip(_WORK / (flows.nnz * starts.shape[1]), _LEAST_STEPS, _STEPS))
+    best, least, tried = candidates[0], np.inf, set()
+    for candidate in candidates:
+        eligible = worth_a_slot(candidate.flat_index, solution.subsidy) | (not bandit.at_most)
+        levels = np.unique(-candidate.flat_index, return_inverse=True)[1]
+        order = levels.tobytes(), eligible.tobytes()
+        if order in tried:
+            continue
+        tried.add(order)
+        visits = _mean_field_visits(bandit, flows, levels, eligible, starts, steps)
+        # Every candidate is charged by the gap identity of one solution, so the sums compare.
+        loss = action_losses(solution.flat_index).ravel() @ visits
+        if bandit.at_most:
+            loss += solution.subsidy * max(bandit.budget - visits[rows.ACTIVE].sum(), 0)
+        if loss < _CLEARLY * least:
+            best, least = candidate, loss
+    return best
+
+
+def _flows(bandit: Bandit) -> sparse.csr_array:
+    """[next flat state, row]: the transitions. A model that seldom moves is sped up, so that a few
+    hundred steps show where it goes."""
+    size = rows.count(bandit.n_states)
+    entries = np.ones(size), (np.arange(size), rows.state_of(np.arange(size)))
+    staying = sparse.csr_array(entries, shape=bandit.kernel.shape)
+    moving = bandit.kernel - bandit.kernel * staying
+    leaving = moving.sum(axis=1)
+    speed = max(1, 0.5 / max(leaving.max(), EPS))
+    return sparse.csr_array((speed * moving + staying * (1 - speed * leaving)[:, None]).T)
+
+
+def _mean_field_visits(
+    bandit: Bandit,
+    flows: sparse.csr_array,
+    levels: np.ndarray,
+    eligible: np.ndarray,
+    shares: np.ndarray,
+    steps: int,
+) -> np.ndarray:
+    """[row]: a priority order's mean shares of all arms, from the `shares` [flat state, start].
+
+    `meanfield` has the same map, but it is built on the relaxation and cannot be used here.
+    """
+    members = sparse.csr_array((eligible.astype(float), (levels, np.arange(len(levels)))))
+    visits = np.zeros((flows.shape[1], shares.shape[1]))
+    for _ in range(steps):
+        by_level = members @ shares
+        slots = bandit.budget - (by_level.cumsum(axis=0) - by_level)
+        served = np.where(by_level > 0, np.clip(slots / by_level, 0, 1), 0)
+        active = shares * served[levels] * eligible[:, None]
+        by_row = rows.join(shares - active, active)
+        visits += by_row
+        shares = flows @ by_row
+    return visits.mean(axis=1) / steps
