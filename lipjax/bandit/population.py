@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lipjax import rows
+from lipjax.bandit.apportionment import error_diffusion, largest_remainder
 from lipjax.bandit.arm import Arm, altered
 from lipjax.bandit.criteria import Criterion
 from lipjax.checks import as_floats, check_distinct
@@ -26,7 +27,6 @@ from lipjax.errors import LipjaxError, checked_integer, storable
 
 MAX_ARMS = 10**12
 _SUMS_TO_ONE = 1e-14  # shares this close to a sum of 1 stay untouched, so that they load back equal
-_QUOTA_DIGITS = 9  # remainders, in arms, that agree to these decimals are tied
 _SETTINGS = ("budget", "shares", "at_most", "name", "horizon", "discount")
 
 
@@ -124,11 +124,29 @@ class Bandit:
         return self._with([altered(arm, initial=own) for arm, own in pairs])
 
     def initial_counts(self, n_arms: int) -> np.ndarray:
-        """[flat state]: each type's arms at step 0, by largest remainder."""
+        """[flat state]: each type's arms at step 0, by largest remainder.
+
+        Types of few arms would all round the same way. Then each makes up for the rounding of the
+        similar types before it, so that the cohort as a whole follows the initial laws.
+        """
         sizes, counts = self.type_counts(n_arms), np.empty(self.n_states, np.int64)
         for block in self.blocks:
-            counts[block.flat] = _apportioned(self.initial[block.flat], sizes[block.types])
-        return counts
+            counts[block.flat] = largest_remainder(self.initial[block.flat], sizes[block.types])
+        quota = self.initial * sizes[self.type_of]
+        rounded = np.bincount(self.type_of, quota != counts) > 0
+        order, edges = self._by_likeness(), self.offsets.tolist()
+        groups = [slice(edges[k], edges[k + 1]) for k in order[rounded[order]].tolist()]
+        return error_diffusion(quota, counts, groups)
+
+    def _by_likeness(self) -> np.ndarray:
+        """The types, sorted by their size, then by how they start, earn and move on average."""
+        order = []
+        for block in self.blocks:
+            places = np.arange(block.flat.shape[1])
+            starts = self.initial[block.flat] @ places
+            earnings, moves = block.rewards.mean(axis=1), (block.transitions @ places).mean(axis=1)
+            order.append(block.types[np.lexsort([*moves.T, *earnings.T, starts])])
+        return np.concatenate(order)
 
     def n_active(self, n_arms: int) -> int:
         """M = ⌈budget·N⌉, reading the budget as the decimal or simple fraction that it shows."""
@@ -146,7 +164,7 @@ class Bandit:
 
     def type_counts(self, n_arms: int) -> np.ndarray:
         """The number of arms of each type, by largest remainder. Earlier types win ties."""
-        return _apportioned(self.shares[None], np.array([n_arms]))[0]
+        return largest_remainder(self.shares[None], np.array([n_arms]))[0]
 
     def at_size(self, n_arms: int) -> "Bandit":
         """The bandit that N arms really form: budget M/N, and shares in whole arms.
@@ -248,17 +266,6 @@ def require_long_run(bandit: Bandit, what: str) -> Bandit:
             f"discount"
         )
     return bandit
-
-
-def _apportioned(shares: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """Whole numbers [group, part] that add up to `totals` [group]. Earlier parts win ties."""
-    quota = shares * totals[:, None]
-    counts = np.floor(quota).astype(np.int64)
-    largest = np.argsort(np.round(counts - quota, _QUOTA_DIGITS), axis=1, kind="stable")
-    left = totals - counts.sum(axis=1)
-    extra = np.empty_like(counts)
-    np.put_along_axis(extra, largest, np.arange(shares.shape[1]) < left[:, None], axis=1)
-    return counts + extra
 
 
 def _numbered(arms: tuple[Arm, ...]) -> tuple[Arm, ...]:

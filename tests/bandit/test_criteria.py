@@ -67,6 +67,27 @@ def test_the_start_is_in_whole_arms():
     assert bandit.replace(horizon=None).at_size(14).arms == bandit.arms
 
 
+@pytest.mark.parametrize("each", [1, 2, 3])
+@pytest.mark.parametrize(
+    "laws",
+    [([0.5, 0.5, 0],) * 2, ([0.6, 0.3, 0.1], [0.1, 0.3, 0.6]), ([0.2, 0, 0.8], [0.25] * 4)],
+)
+def test_a_cohort_of_few_arms_a_type_starts_as_its_laws_say(laws, each):
+    """Two kinds take turns in the list, and each kind follows its own law."""
+    kinds = [lj.models.random_arm(len(law), seed) for seed, law in enumerate(laws)]
+    arms = [
+        lj.Arm(kind.transitions, kind.rewards, initial=law)
+        for kind, law in zip(kinds, laws, strict=True)
+    ]
+    bandit, n_arms = lj.Bandit(arms * 30, 0.2, horizon=2), 60 * each
+    counts = bandit.initial_counts(n_arms)
+    assert (np.abs(counts - each * bandit.initial) < 1).all()
+    assert (np.bincount(bandit.type_of, counts) == each).all()
+    for k, law in enumerate(laws):
+        assert sum(bandit.by_type(counts)[k::2]) == pytest.approx(30 * each * np.array(law), abs=1)
+    assert (bandit.at_size(n_arms).initial_counts(n_arms) == counts).all()
+
+
 @pytest.mark.parametrize("suffix", [".json", ".npz", ".csv"])
 @pytest.mark.parametrize(
     "aim", [{"horizon": 7}, {"discount": 0.95}, {"horizon": 3, "discount": 0.5}]

@@ -158,3 +158,13 @@ def test_an_interrupted_cell_resumes_to_the_same_result():
     work = cell.run(None)
     saved = [next(work) for _ in range(3)][-1].snapshot()
     assert finish(cell.run(saved)).identical(finish(work))
+
+
+def test_a_cohort_of_single_arms_is_simulated_from_the_start_of_its_bound():
+    moves = [np.eye(2), [[0, 1], [0, 1]]]
+    arms = [lj.Arm.from_matrices(*moves, [0, 1], [-k / 1000, 1]) for k in range(20)]
+    bandit = lj.Bandit(arms, 0.1, horizon=2).started(np.tile([0.7, 0.3], 20))
+    run = lj.simulate(bandit, "lip", 20, engine="arms")
+    assert run["count"][0, 0, 1::2].sum() == 6
+    assert run.reward.mean().item() == pytest.approx(run.bound.item())
+    assert run.bound.item() == pytest.approx((6 + 8) / 40, abs=1e-3)
