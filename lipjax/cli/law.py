@@ -4,7 +4,7 @@ from typer import Option
 
 from lipjax.cli import flags, output
 
-_KEYS = "law", "rate", "prefactor", "onset", "evidence", "rate_range", "verdict"
+_KEYS = "law", "rate", "prefactor", "onset", "holds_from", "evidence", "rate_range", "verdict"
 
 
 def command(
@@ -29,7 +29,6 @@ def command(
         return
     output.say(f"{output.heading(bandit)}, {policy}: {law.law}")
     if law.law != "undetermined":
-        onset = "" if law.onset is None else f", from N ≈ {law.onset:,.0f}"
-        output.say(f"{law.formula}{onset}")
+        output.say(f"{law.formula}, {law.scope}" if law.scope else law.formula)
     output.say()
     output.say(law.evidence)

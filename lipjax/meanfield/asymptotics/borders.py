@@ -7,11 +7,12 @@ the states above it take more than the budget. Over a lower one, they cannot fil
 Which states hold arms is read from the graph of transitions, never from how small a mass is.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, dijkstra
 
 from lipjax import rows
 from lipjax.meanfield.dynamics.field import EDGE, Field
@@ -65,6 +66,28 @@ class Region:
         found[breadth_first_order(graph, root, return_predecessors=False)] = True
         return found[:root]
 
+    @cached_property
+    def cyclic_classes(self) -> np.ndarray:
+        """[state]: a label that occupied states share if they are of one type and one phase.
+
+        A type has several phases if its arms, as they act at μ*, come round in a fixed period.
+        """
+        field, entries = self.field, self.field.kernel.tocoo()
+        used = self.used[entries.row]
+        sources, targets = rows.state_of(entries.row[used]), entries.col[used]
+        graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), (field.size,) * 2)
+        origins = np.lexsort([-self.mu, field.type_of])[field.firsts]
+        steps = dijkstra(graph, indices=origins, unweighted=True, min_only=True)
+        depths = np.where(np.isfinite(steps), steps, 0).astype(int)
+        periods = np.zeros(len(field.shares), int)
+        np.gcd.at(periods, field.type_of[sources], depths[sources] + 1 - depths[targets])
+        phases = depths % np.maximum(periods, 1)[field.type_of]
+        return np.unique(field.type_of * field.size + phases, return_inverse=True)[1]
+
+    @property
+    def periodic(self) -> bool:
+        return bool(self.cyclic_classes.max() >= len(self.field.shares))
+
     @property
     def split_states(self) -> np.ndarray:
         """The occupied states of the split level. With at most one, the counts are affine."""
@@ -79,6 +102,12 @@ class Region:
 
     def _row_losses(self) -> np.ndarray:
         return np.maximum(rows.join(self.index, -self.index), 0)
+
+    def misplaced(self, mu: np.ndarray) -> float:
+        """The share of all arms, and of their slots, that loses at μ, however little each does."""
+        visits = self.field.visits(mu)
+        unused = max(self.field.budget - visits[rows.ACTIVE].sum(), 0.0)
+        return float(visits[self._row_losses() > 0].sum() + (self.slot_loss > 0) * unused)
 
     def loses_among(self, states: np.ndarray) -> bool:
         """Whether the policy, as it acts at μ*, loses on these states or on an unused slot."""

@@ -28,12 +28,18 @@ class BorderCrossing(NamedTuple):
 
 
 def crossings(
-    region: Region, known: list[Route], tolerance: float, n_arms: float, steep: float = 1.0
+    region: Region,
+    known: list[Route],
+    tolerance: float,
+    n_arms: float,
+    steep: float = 1.0,
+    most_steps: float = np.inf,
 ) -> list[BorderCrossing]:
     """The borders that matter at N = `n_arms` and above, the likeliest first.
 
     `known` holds the routes of `dominant_paths.cheapest`, and cannot be empty. Past the first
     border of a side, one is listed only if its price is over `steep` times the last one listed.
+    Once the searches have followed `most_steps` steps, the remaining borders get no route.
     """
     minimiser, first = ActionMinimiser(region, tolerance), known[0]
     largest = np.log(region.price(first.border, first.end)) - n_arms * first.rate
@@ -47,9 +53,11 @@ def crossings(
                 continue
             # Nobody crosses a border without crossing the nearer ones, so the rates only grow.
             ceiling = (np.log(max(prices[k:])) - largest + FAR_BEHIND) / n_arms
-            if least > ceiling or region.reach(border, _levels_within(region, border)) == "never":
+            if least > ceiling or region.reach(border, _levels_within(region, border)) != "maybe":
                 break
-            bounds = _search(minimiser, known, border, ceiling)
+            bounds = RateBounds(least, None)
+            if k == 0 or minimiser.steps_followed < most_steps:
+                bounds = _search(minimiser, known, border, ceiling)
             least, route = max(least, bounds.least), bounds.route
             if least > ceiling:
                 break

@@ -27,6 +27,7 @@ from lipjax.solve import Relaxation
 
 SAME_RATE = 1e-5  # rates closer than this, relative to their size, are not told apart
 _STRONGER = 1.1, 1.01, 2.0  # multiples of a route's tilts, one of which must pass its border
+_NEUTRAL = 1 - 1e-12  # a larger spectral radius may be 1
 _MILD_TILT = 0.5  # below this, a K″ that is positive is not rounding error
 _AT_THE_EDGE = (
     "the noise can carry the arms onto a border but not over it. No loss occurs there when αN and "
@@ -61,11 +62,14 @@ class _Outcome(NamedTuple):
     at_edge: bool
 
 
-def cheapest(region: Region, tolerance: float, within: float = 0.0) -> Routes:
+def cheapest(region: Region, tolerance: float, within: float = 0.0, whole: bool = True) -> Routes:
     """The cheapest route to a loss, and that on the other side if it costs at most `within` more.
 
     Rates are right to about `tolerance` of their size. Raises `Undetermined` if some way to a loss
     might be cheaper than all that were found.
+
+    With αN and the types' counts `whole`, a border that can only be touched is closed. Otherwise
+    rounding may open it, and `OnlyTouched` is raised if it could then be the cheapest.
     """
     if region.loses_among(region.reachable):
         raise Undetermined(
@@ -78,7 +82,7 @@ def cheapest(region: Region, tolerance: float, within: float = 0.0) -> Routes:
     # A tilt that is too large overflows. The search notices that, and tries a smaller one.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         minimiser = ActionMinimiser(region, tolerance)
-        routes = _cheapest(minimiser, lossy, within)
+        routes = _cheapest(minimiser, lossy, within, whole)
         if routes.found and not _passes(minimiser, routes.found[0]):
             raise Undetermined(_ONLY_TOUCHED)
     if routes.found and region.price(routes.found[0].border, routes.found[0].end) == 0:
@@ -93,17 +97,20 @@ def stable_region(relaxation: Relaxation, policy: Policy) -> Region | None:
     field = field_of(relaxation, policy)
     optimum = relaxation.flat_occupation.sum(axis=1)[field.kept]
     mu = stability.fixed_point(field, optimum)
-    if mu is None or stability.spectral_radius(field, mu) >= 1:
+    if mu is None or stability.spectral_radius(field, mu) > _NEUTRAL:
         return None
     return Region(field, relaxation, mu)
 
 
-def _cheapest(minimiser: ActionMinimiser, lossy: list[Border], within: float) -> Routes:
+def _cheapest(
+    minimiser: ActionMinimiser, lossy: list[Border], within: float, whole: bool
+) -> Routes:
     region, lossless = minimiser.region, _lossless_levels(minimiser.region, lossy)
     far = partial(distant_borders.search, minimiser, lossless)
+    compare = partial(_compare, region, whole)
     if region.degenerate:
-        return Routes(_settled(_compare(region, lossy, lossless, far, within), within), False)
-    exits = _compare(region, region.exits(), region.pieces, minimiser.search, within)
+        return Routes(_settled(compare(lossy, lossless, far, within), within), False)
+    exits = compare(region.exits(), region.pieces, minimiser.search, within)
     if not exits:
         return Routes([], True)
     near = [o for o in exits if any(region.coincide(o.border, border) for border in lossy)]
@@ -115,10 +122,10 @@ def _cheapest(minimiser: ActionMinimiser, lossy: list[Border], within: float) ->
     direct = nearest > _ceiling(near, 0.0)
     if direct:  # the first route stands, and only the other side needs a search
         lossy = [border for border in lossy if border.side != near[0].border.side]
-        others = _compare(region, lossy, lossless, far, within, ceiling)
+        others = compare(lossy, lossless, far, within, ceiling)
         return Routes(_settled(near + [o for o in others if o.search.route], within), True)
     try:
-        return Routes(_settled(_compare(region, lossy, lossless, far, within), within), False)
+        return Routes(_settled(compare(lossy, lossless, far, within), within), False)
     except OnlyTouched:
         raise
     except Undetermined:
@@ -157,6 +164,7 @@ def _lossless_levels(region: Region, lossy: list[Border]) -> range:
 
 def _compare(
     region: Region,
+    whole: bool,
     borders: list[Border],
     split: range,
     search: Callable[[Border, float], RateBounds],
@@ -168,7 +176,7 @@ def _compare(
     reaches.sort(key=lambda pair: (pair[1] == "edge", pair[0].margin))
     outcomes: list[_Outcome] = []
     for border, reach in reaches:
-        if reach == "never":
+        if reach == "never" or (whole and reach == "edge"):
             continue
         limit = min(ceiling, _ceiling(outcomes, within))
         if border.margin <= EDGE or (reach == "edge" and limit == np.inf):

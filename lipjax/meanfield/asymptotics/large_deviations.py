@@ -18,6 +18,7 @@ from scipy import sparse
 
 from lipjax import rows
 from lipjax.meanfield.asymptotics.borders import Border, Region
+from lipjax.meanfield.dynamics.field import TRACE
 
 MAX_STEPS = 2**18
 _MAX_ENTRIES = 2**24  # bounds (steps × states), and so the memory of a path
@@ -107,10 +108,12 @@ class ActionMinimiser:
         """Whether earlier steps would add next to nothing to the cost, which is about t × margin.
 
         What is left of θ is worth its χ² under μ*, at most once in each step of a relaxation time.
+        What is constant on each cyclic class tilts no draw.
         """
-        field = self.field
-        means = np.add.reduceat(self.mass * theta, field.firsts) / field.shares
-        left = self.mass @ np.expm1(theta - means[field.type_of]) ** 2
+        classes = self.region.cyclic_classes
+        masses = np.maximum(np.bincount(classes, self.mass), TRACE)
+        means = np.bincount(classes, self.mass * theta) / masses
+        left = self.mass @ np.expm1(theta - means[classes]) ** 2
         key = border.side, border.level
         if not np.isfinite(left) or steps >= self.limits.get(key, self.most_steps):
             raise NotConverged

@@ -1,17 +1,28 @@
 """The law of the gap as N grows, computed from the model. Nothing is simulated."""
 
 import html
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from lipjax.bandit import Bandit, require_long_run
 from lipjax.errors import LipjaxError, listing
-from lipjax.meanfield.asymptotics import dominant_paths, plateaus
-from lipjax.meanfield.asymptotics.borders import LOWER, UPPER, Region
+from lipjax.meanfield.asymptotics import (
+    dominant_paths,
+    fluctuations,
+    periodic_arms,
+    plateaus,
+    prefactors,
+)
+from lipjax.meanfield.asymptotics.borders import UPPER, Region
 from lipjax.meanfield.asymptotics.large_deviations import Route
-from lipjax.meanfield.attractors.verdict import STARTS, AttractorReport, check_attractor, field_of
+from lipjax.meanfield.attractors.verdict import (
+    STARTS,
+    UNSTABLE,
+    AttractorReport,
+    check_attractor,
+    field_of,
+)
 from lipjax.policies import Policy
 from lipjax.solve import Relaxation, relax
 from lipjax.solve.relaxation import check_bandit
@@ -19,12 +30,19 @@ from lipjax.solve.relaxation import check_bandit
 LAWS = ("exponential", "power", "plateau", "zero", "undetermined")
 _TOLERANCE = 1e-6  # of a rate, relative to its size
 _ROUNDED_UP = 1e-6  # of the passive share: it stands for what M = ⌈αN⌉ adds at a large N
+_LONG_NUMBER = 1e9
 _MANY_STATES = 64  # past this the verdict takes most of the time, so it tries fewer starts
 _SURENESS = {
     "proved": "The attractor is proved to be global.",
     "supported": "The law is only as sure as the attractor, which is supported but not proved.",
     "fails": "The law is only as sure as the search for attractors, which can miss one.",
+    "undecided": (
+        "Some arms come round in a fixed period, so the mean field keeps their phases and has no "
+        "single limit. The law is only as sure as a sample of starts, which all came to lose "
+        "nothing. Uneven phases can take very long to even out, and lose more until they have."
+    ),
 }
+_WHOLE = "where αN and the types' counts are whole"
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,9 +50,10 @@ class GapLaw:
     """How the gap between the bound and a policy's reward behaves as N grows.
 
     `rate` is c in exp(−cN), b in N^−b, or the height of a plateau. With a `prefactor` A, the gap
-    tends to A·N^−3/2·exp(−cN) where αN and the types' counts are whole. An exponential law
-    describes the gap from N = `onset` on. `rate_range` holds the lowest and the highest plateau
-    among the attractors. What does not apply, or is not known, is None.
+    tends to A·N^−3/2·exp(−cN) where αN and the types' counts are whole. `onset` is 1/c, at which
+    the gap begins to fall exponentially. From N = `holds_from` on, the formula is right to within
+    a factor of 2, and without a prefactor, c is the rate that counts. `rate_range` holds the lowest
+    and the highest plateau among the attractors. What does not apply, or is not known, is None.
     """
 
     law: str  # one of `LAWS`
@@ -44,6 +63,7 @@ class GapLaw:
     prefactor: float | None = None
     onset: float | None = None
     rate_range: tuple[float, float] | None = None
+    holds_from: float | None = None
 
     @property
     def formula(self) -> str:
@@ -57,6 +77,16 @@ class GapLaw:
         if self.law == "plateau":
             return f"gap → {self.rate:.6g}"
         return "gap = 0" if self.law == "zero" else "no law was established"
+
+    @property
+    def scope(self) -> str:
+        """The N for which an exponential formula is claimed. Empty for the other laws."""
+        if self.law != "exponential":
+            return ""
+        if self.holds_from is None:
+            return f"as N → ∞, {_WHOLE}"
+        closeness = "" if self.prefactor is None else f"within a factor of {prefactors.FACTOR} "
+        return f"{closeness}from N ≈ {_size(self.holds_from)}, {_WHOLE}"
 
     def __repr__(self) -> str:
         return f"GapLaw({self.law}: {self.formula})"
@@ -89,7 +119,7 @@ def law_of(report: AttractorReport, relaxation: Relaxation | None = None) -> Gap
     if not region.index.any() and region.slot_loss == 0:
         evidence = "Every index is 0, so all policies earn the bound in the long run, at every N."
         return GapLaw("zero", evidence, verdict)
-    if verdict == "undecided":
+    if verdict == "undecided" and not _is_attracting_up_to_phases(region, report):
         return GapLaw("undetermined", f"The attractor is undecided. {report.evidence}", verdict)
     try:
         if verdict == "fails":
@@ -97,6 +127,12 @@ def law_of(report: AttractorReport, relaxation: Relaxation | None = None) -> Gap
         return _with_global_attractor(region, report)
     except dominant_paths.Undetermined as reason:
         return GapLaw("undetermined", f"No law is claimed: {reason}.", verdict)
+
+
+def _is_attracting_up_to_phases(region: Region, report: AttractorReport) -> bool:
+    if report.fixed_point is None or report.spectral_radius > UNSTABLE or not region.periodic:
+        return False
+    return report.reaches_bound is not False and periodic_arms.losses_die_out(region)
 
 
 def _without_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
@@ -137,19 +173,27 @@ def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
         )
         span = height, height
         return GapLaw("plateau", f"{evidence} {sureness}", verdict, height, rate_range=span)
-    if region.degenerate and _noise_crosses(region):
+    if region.degenerate and fluctuations.cause_losses(region):
         evidence = (
             "The fixed point earns the bound but is degenerate: the states above a border take "
             "exactly the budget. Their count swings by about √N, and every arm too many or too "
             "few can lose."
         )
         return GapLaw("power", f"{evidence} {sureness}", verdict, 0.5)
+    if verdict == "undecided" and periodic_arms.is_noiseless(region):
+        evidence = f"The arms move without noise, and come to lose nothing {_WHOLE}."
+        return GapLaw("zero", f"{evidence} {sureness}", verdict)
+    rounding = ""
     try:
-        found, direct = dominant_paths.cheapest(region, _TOLERANCE)
+        found, direct = dominant_paths.cheapest(region, _TOLERANCE, whole=False)
     except dominant_paths.OnlyTouched:
-        if not _rounding_is_harmless(report):
+        found, direct = dominant_paths.cheapest(region, _TOLERANCE)
+        if not found and not _rounding_is_harmless(report):
             raise
-        found, direct = [], True
+        rounding = (
+            f" The border on the other side can be touched but not passed, {_WHOLE}. At other N, "
+            f"rounding can open it, and the gap can fall more slowly."
+        )
     if not found:
         evidence = (
             "The fixed point earns the bound, and from there the noise can never carry the arms "
@@ -157,9 +201,13 @@ def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
         )
         return GapLaw("zero", f"{evidence} {sureness}", verdict)
     rate = float(found[0].rate)
-    prefactor = _prefactor(region, found) if direct else None
-    evidence = f"{_describe(region, report.bandit, found, direct)} {sureness}"
-    return GapLaw("exponential", evidence, verdict, rate, prefactor, 1 / rate)
+    prefactor = prefactors.prefactor(region, found) if direct else None
+    validity = prefactors.validity(region, found)
+    evidence = _describe(region, report.bandit, found, direct) + _delay(region, found[0], validity)
+    evidence += f"{rounding} {sureness}"
+    return GapLaw(
+        "exponential", evidence, verdict, rate, prefactor, 1 / rate, None, validity.n_arms
+    )
 
 
 def _rounding_is_harmless(report: AttractorReport) -> bool:
@@ -170,42 +218,14 @@ def _rounding_is_harmless(report: AttractorReport) -> bool:
     rounded = bandit.replace(budget=bandit.budget + _ROUNDED_UP * (1 - bandit.budget))
     try:
         region = dominant_paths.stable_region(relax(rounded), report.policy)
-        return region is not None and not dominant_paths.cheapest(region, _TOLERANCE).found
+        return (
+            region is not None and not dominant_paths.cheapest(region, _TOLERANCE, 0, False).found
+        )
     except (
         dominant_paths.Undetermined,
         LipjaxError,
     ):  # the rounded problem may have no bound, or no order
         return False
-
-
-def _noise_crosses(region: Region) -> bool:
-    """Whether a degenerate fixed point lies on a lossy border that the noise moves across.
-
-    Counts that never crossed would follow the piece on the other side. If noise reaches the
-    border's count in that piece, it is centred on the border, and so it does cross.
-    """
-    first, last = region.pieces[0], region.pieces[-1]
-    for side, level, other in (UPPER, first + 1, last), (LOWER, last, first):
-        border = region.border(side, level)
-        if region.price(border, region.mu) > 0 and len(region.jumps(border, other)):
-            return True
-    return False
-
-
-def _prefactor(region: Region, found: list[Route]) -> float | None:
-    """A, from the local limit theorem for w·X. Borders of equal rate add up.
-
-    The theorem needs affine counts, and a w·X that takes every whole value near the border.
-    """
-    total = 0.0
-    for route in found:
-        jumps = np.rint(region.jumps(route.border, region.level)).astype(int)
-        if route.variance is None or not route.confined or np.gcd.reduce(jumps) != 1:
-            return None
-        overshoot = math.exp(-route.tilt) / math.expm1(-route.tilt) ** 2
-        density = 1 / math.sqrt(2 * math.pi * route.variance)
-        total += region.price(route.border, route.end) * overshoot * density
-    return total
 
 
 def _describe(region: Region, bandit: Bandit, found: list[Route], direct: bool) -> str:
@@ -234,8 +254,29 @@ def _describe(region: Region, bandit: Bandit, found: list[Route], direct: bool) 
             "Nearer borders cost nothing. The rate is that of the straight path through them, "
             "which no detour in a search could beat. The true rate cannot be higher."
         )
-    sentences.append(f"Below N ≈ {1 / route.rate:,.0f} the gap can look like a power of N.")
+    sentences.append(f"Below N ≈ {_size(1 / route.rate)} the gap can look like a power of N.")
     return " ".join(sentences)
+
+
+def _delay(region: Region, route: Route, validity: prefactors.Validity) -> str:
+    """Why the formula holds only late, if a price is the cause."""
+    price = region.price(route.border, route.end)
+    if rival := validity.rival:
+        return (
+            f" An arm over that border loses only {price:.3g}. Until the formula holds, most of "
+            f"the gap comes from a less likely one, with the rate {rival.rate:.4g}, at which an "
+            f"arm loses {rival.price:.3g}."
+        )
+    if validity.early_price is not None:
+        return (
+            f" The first arm over that border loses {price:.3g}, but its state is seldom held. At "
+            f"first an arm loses about {validity.early_price:.2g}, so the formula holds only late."
+        )
+    return ""
+
+
+def _size(n_arms: float) -> str:
+    return f"{max(n_arms, 1):,.0f}" if n_arms < _LONG_NUMBER else f"{n_arms:.2g}"
 
 
 def _label(bandit: Bandit, state: int) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipjax.meanfield.attractors import cycles
-from lipjax.meanfield.dynamics import kernel, stability
+from lipjax.meanfield.dynamics import extrapolation, kernel, stability
 from lipjax.meanfield.dynamics.field import Field
 
 MAX_STEPS = 2**17
@@ -16,6 +16,8 @@ WORK = 6e10  # bounds (starts × steps × non-zeros)
 _UNSTABLE_STEPS = 4096  # an unstable point needs no further witness
 _CLOSING_IN = 0.8  # of an orbit's distance from the fixed point, left after a round
 _MISSES = 3  # starts in a round that are searched for a new cycle in vain
+_SLOW_STEPS, _SLOW_WORK = 4096, 3e9  # past both, the starts that remain are slow ones
+_SAMPLE = 6  # of the slow starts are followed to their ends
 
 
 class OrbitEnds(NamedTuple):
@@ -24,6 +26,7 @@ class OrbitEnds(NamedTuple):
     cycles: list[np.ndarray]  # each [period, state]
     fates: np.ndarray  # [start]: the cycle that it reached, or −1
     arrivals: np.ndarray  # [start]: the steps that it was followed for
+    slow: int = 0  # starts whose fate is that of the nearest in a sample of them
 
 
 def starting_points(field: Field, count: int, seed: int) -> np.ndarray:
@@ -50,6 +53,7 @@ def survey(
     """Iterate until every start is at a known cycle or repeats itself, or the work runs out.
 
     The first cycle is the point `fixed`, if given, whose spectral radius is `radius`.
+    Starts that are slow to settle are left to `with_slow_ends`.
     """
     found = [] if fixed is None else [fixed[None]]
     ends, fates = starts.copy(), np.full(len(starts), -1)
@@ -67,11 +71,11 @@ def survey(
     repeating = np.zeros(len(starts), bool)  # on a cycle that could not be confirmed
     while steps < max_steps and work < most_work and len(found) <= MAX_CYCLES:
         open_, stride = np.flatnonzero((fates < 0) & ~repeating), max(64, steps // 2)
-        if not len(open_):
+        if not len(open_) or (steps > _SLOW_STEPS and work > _SLOW_WORK):
             break
         before, ends[open_] = ends[open_], kernel.iterate(field, ends[open_], stride)
         steps += stride
-        work += len(open_) * stride * (field.kernel.nnz + 8 * field.size)
+        work += len(open_) * stride * step_work(field)
         arrivals[open_] = steps
         for j in range(len(found)):
             assign(j)
@@ -95,6 +99,52 @@ def survey(
             later = kernel.iterate(field, ends[open_], period)
             repeating[open_] = np.abs(later - ends[open_]).sum(axis=1) < cycles.ROUNDING
     return OrbitEnds(starts, ends, found, fates, arrivals)
+
+
+def with_slow_ends(field: Field, found: OrbitEnds) -> OrbitEnds:
+    """Follow the unsettled starts that lie furthest apart to their ends, however long it takes.
+
+    By now the fast modes have died out, and the others lie between these. Nothing changes unless
+    the whole sample comes to a known attractor, or to one that can be confirmed.
+    """
+    open_, known = np.flatnonzero(found.fates < 0), list(found.cycles)
+    if not len(open_) or not known or len(known) > MAX_CYCLES:
+        return found
+    if cycles.recurrence(field, found.ends[open_[0]]) not in (None, 1):
+        return found
+    points = found.ends[open_]
+    sample, fates = points[furthest_apart(points, known[0][0])], []
+    further = min(int(_SLOW_WORK / (kernel.FEW_STARTS * step_work(field))), MAX_STEPS // 8)
+    for point in kernel.iterate(field, sample, further):
+        end = extrapolation.end_of(field, point, known[0][0])
+        if _fate(end, known) is None and (cycle := cycles.find(field, end)) is not None:
+            known.append(cycle)
+        if (fate := _fate(end, known)) is None:
+            return found
+        fates.append(fate)
+    nearest = np.argmin([np.abs(points - point).sum(axis=1) for point in sample], axis=0)
+    settled, arrivals = found.fates.copy(), found.arrivals.copy()
+    settled[open_] = np.array(fates)[nearest]
+    arrivals[open_] += np.where((points == sample[nearest]).all(axis=1), 0, 1)  # the witnesses
+    return found._replace(cycles=known, fates=settled, arrivals=arrivals, slow=len(open_))
+
+
+def furthest_apart(points: np.ndarray, centre: np.ndarray) -> list[int]:
+    """A few of the points [point, state], each the furthest from the centre and those before it."""
+    distances, chosen = np.abs(points - centre).sum(axis=1), []
+    for _ in range(min(_SAMPLE, len(points))):
+        chosen.append(int(distances.argmax()))
+        distances = np.minimum(distances, np.abs(points - points[chosen[-1]]).sum(axis=1))
+    return chosen
+
+
+def step_work(field: Field) -> int:
+    return field.kernel.nnz + 8 * field.size
+
+
+def _fate(end: np.ndarray, known: list[np.ndarray]) -> int | None:
+    distances = [np.abs(cycle - end).sum(axis=1).min() for cycle in known]
+    return int(np.argmin(distances)) if min(distances) < extrapolation.AT_REST else None
 
 
 def _meet(cycle: np.ndarray, other: np.ndarray) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 
 from lipjax.bandit import Bandit, require_long_run
 from lipjax.errors import checked_integer
-from lipjax.meanfield.attractors import contraction, cycles, orbits
-from lipjax.meanfield.dynamics import convergence, stability
+from lipjax.meanfield.attractors import contraction, cycles, lyapunov, orbits
+from lipjax.meanfield.dynamics import convergence, extrapolation, stability
 from lipjax.meanfield.dynamics.field import Field
 from lipjax.policies import Policy, get
 from lipjax.solve import Relaxation, relax
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 VERDICTS = ("proved", "supported", "undecided", "fails")
 STARTS = 2000
 SCAN = tuple(step / 50 for step in range(1, 50))
-_ROUNDING = 1e-14  # of the bound
 UNSTABLE = 1 + 1e-6  # a larger spectral radius is above 1 beyond its rounding
 STABLE = 1 - 1e-9  # and a smaller one is below
+_CREEPING = 1e-6  # a mode this near to 1 can make a point that drifts pass for a fixed one
 _SHORTFALL = 1e-9  # of the rewards' size at the optimum, or their range: a smaller one is none
 _ROUNDING = 1e-13  # of the rewards' size at the optimum
 
@@ -103,7 +103,7 @@ def check_attractor(
     require_long_run(check_bandit(bandit), "the attractor")
     relaxation, policy = relax(bandit), get(policy)
     field = field_of(relaxation, policy)
-    fixed = stability.fixed_point(field, relaxation.flat_occupation.sum(axis=1)[field.kept])
+    fixed = _fixed_point(field, relaxation)
     radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
     if fixed is not None and radius < 1 and (proof := contraction.prove(field, fixed)):
         verdict, evidence = "proved", f"{proof[0].upper()}{proof[1:]}, so all orbits merge."
@@ -112,6 +112,8 @@ def check_attractor(
         count = max(min(starts, starts * 250 // field.size), min(starts, 8))
         points = orbits.starting_points(field, count, seed)
         survey = orbits.survey(field, points, fixed, radius)
+        if not radius > UNSTABLE:
+            survey = orbits.with_slow_ends(field, survey)
         if fixed is None:
             fixed = next((cycle[0] for cycle in survey.cycles if len(cycle) == 1), None)
             radius = np.nan if fixed is None else stability.spectral_radius(field, fixed)
@@ -130,6 +132,18 @@ def check_attractor(
         tuple(attractors),
     )
     return replace(report, reaches_bound=_reaches_bound(report, field, relaxation))
+
+
+def _fixed_point(field: Field, relaxation: Relaxation) -> np.ndarray | None:
+    """A point whose flows balance to rounding may still leak, and then its end is taken."""
+    fixed = stability.fixed_point(field, relaxation.flat_occupation.sum(axis=1)[field.kept])
+    if fixed is None or not abs(stability.spectral_radius(field, fixed) - 1) < _CREEPING:
+        return fixed
+    if np.abs(field.step(fixed) - fixed).sum() < cycles.ROUNDING:
+        return fixed
+    end = extrapolation.end_of(field, fixed)
+    moved = np.abs(end - fixed).sum() > extrapolation.AT_REST
+    return end if moved and np.abs(field.step(end) - end).sum() < cycles.ROUNDING else fixed
 
 
 def _judge(
@@ -159,13 +173,23 @@ def _judge(
             f"After {survey.arrivals.max():,} steps, {unsettled:,} of {tried} had not reached the "
             f"fixed point, and no cycle or second fixed point could be confirmed."
         )
+    if survey.slow:
+        tried += f" ({survey.slow:,} of them so slowly that only a sample was followed to the end)"
     if radius < STABLE and (len(levels) == 1 or contraction.contracts(field, levels)):
         return "supported", (
             f"The fixed point is stable (spectral radius {radius:.5g}) and all {tried} converged "
             f"to it, but no certificate for every start was found."
         )
     where = "where several pieces of the map meet" if len(levels) > 1 else f"of radius {radius:.5g}"
-    return "undecided", f"All {tried} converged, but to a point {where}, not shown to be stable."
+    if lyapunov.deviations_die_out(field, fixed):
+        return "supported", (
+            f"All {tried} converged to a point {where}. So did small deviations from it, without "
+            f"first going far, but no certificate for every start was found."
+        )
+    return "undecided", (
+        f"All {tried} converged, but to a point {where}, not shown to be stable: a small "
+        f"deviation from it lasts, or first goes far, and noise would keep making new ones."
+    )
 
 
 def _attractor(

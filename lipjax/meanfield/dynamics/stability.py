@@ -178,16 +178,16 @@ def basin(field: Field, mu: np.ndarray, radius: float) -> Callable[[np.ndarray],
     first = (field.levels[:, None] <= np.array(borders)) / np.abs(field.running(mu)[borders])
     steps, length = field.size + int(_DECAY / (1 - radius)), 1
     while length < min(steps, _STRETCH):
-        first = np.hstack([first, _flushed(matrix @ first)])
-        matrix = _flushed(matrix @ matrix)
+        first = np.hstack([first, flushed(matrix @ first)])
+        matrix = flushed(matrix @ matrix)
         length *= 2
     stretches = [first]
     for _ in range(steps // length):
-        stretches.append(_flushed(matrix @ stretches[-1]))
+        stretches.append(flushed(matrix @ stretches[-1]))
     died_out = np.abs(stretches[-1][:, -len(borders) :]).max(initial=0) < _DIED_OUT
 
     def contains(points: np.ndarray) -> np.ndarray:
-        inside, deviations = np.full(len(points), died_out), _flushed(points - mu)
+        inside, deviations = np.full(len(points), died_out), flushed(points - mu)
         for stretch in stretches:
             if not inside.any():
                 break
@@ -198,6 +198,6 @@ def basin(field: Field, mu: np.ndarray, radius: float) -> Callable[[np.ndarray],
     return contains
 
 
-def _flushed(values: np.ndarray) -> np.ndarray:
+def flushed(values: np.ndarray) -> np.ndarray:
     """Products that fall below the normal floats take the processor a hundred times as long."""
     return np.where(np.abs(values) < _NEGLIGIBLE, 0, values)

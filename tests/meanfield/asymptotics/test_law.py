@@ -318,7 +318,7 @@ def test_the_command():
     app = typer.Typer()
     app.command()(law_command.command)
     text = CliRunner().invoke(app, ["nonindexable", "--budget", "0.5"]).output
-    assert "57.52 · N^−3/2 · exp(−0.000681741 N), from N ≈ 1,467" in text
+    assert "57.52 · N^−3/2 · exp(−0.000681741 N), within a factor of 2 from N ≈ 4,134" in text
     found = json.loads(CliRunner().invoke(app, ["cycle", "--json"]).output)
     assert (found["law"], found["prefactor"], found["onset"]) == ("plateau", None, None)
     assert found["rate"] == pytest.approx(0.009598, rel=1e-4)
