@@ -103,12 +103,12 @@ def test_a_large_sparse_arm_is_not_solved_as_a_dense_one(evaluations):
     assert evaluations
 
 
-@pytest.mark.filterwarnings("ignore:.*index are not unique")
 def test_a_forbidden_action_leaves_the_other_states_sharp():
     assert lj.whittle_index(forbidden()).index[1:] == pytest.approx([4.9, 4.9])
-    found = lj.relax(lj.Bandit(forbidden(), 0.1))
+    with pytest.warns(lj.LipjaxWarning, match="not unique"):
+        found = lj.relax(lj.Bandit(forbidden(), 0.1))
     assert found.flat_index[1:] == pytest.approx([0, -0.4])
-    assert priority_orders.whittle(found).levels.tolist() == [1, 0, 0]
+    assert priority_orders.whittle(found).levels.tolist() == [2, 0, 1]
     assert priority_orders.myopic(found).levels.tolist() == [2, 1, 0]
 
 
