@@ -7,6 +7,7 @@ done here.
 
 import math
 import os
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +21,7 @@ import psutil
 from lipjax.errors import LipjaxError
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+MOUNTS = Path("/proc/self/mountinfo")
 USABLE = 0.85  # of a limit: Dask ends a worker at 0.95, and the system needs some
 RUNTIME = 500_000_000  # bytes that Python, JAX and its compiler take before any cell
 _LEAST = 50_000_000  # a cell this small is tried whatever the limit
@@ -35,17 +37,55 @@ class Share(NamedTuple):
 _share: ContextVar[Share | None] = ContextVar("share", default=None)
 
 
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return []
+
+
+class _Mount(NamedTuple):
+    folder: Path
+    group: PurePosixPath  # the one that this folder shows
+
+
+def _mounts(controller: str) -> list[_Mount]:
+    """Where a controller of version 1 is mounted, or without a name the hierarchy of version 2."""
+    found = []
+    for line in _lines(MOUNTS):
+        place, _, system = line.partition(" - ")
+        kind, options = system.partition(" ")[0], system.rpartition(" ")[2].split(",")
+        is_version_1 = kind == "cgroup" and controller in options
+        is_version_2 = kind == "cgroup2" and not controller
+        if is_version_1 or is_version_2:
+            group, folder = map(_unescaped, place.split(" ")[3:5])
+            found.append(_Mount(Path(folder), PurePosixPath(group)))
+    # A sandbox may list no mounts. Then the usual folders name their controllers, in any order.
+    usual = [CGROUPS]
+    if controller:
+        usual = [path for path in CGROUPS.glob("*") if controller in path.name.split(",")]
+    listed = {mount.folder for mount in found}
+    return found + [_Mount(path, PurePosixPath("/")) for path in usual if path not in listed]
+
+
+def _unescaped(text: str) -> str:
+    """The list of mounts writes spaces and backslashes in octal."""
+    return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), text)
+
+
 def _groups(controller: str) -> Iterator[Path]:
     """The folders of this process's control group and of those above it, in versions 1 and 2."""
-    try:
-        lines = MEMBERSHIP.read_text(errors="surrogateescape").splitlines()
-    except OSError:
-        return
-    for line in lines:
+    for line in _lines(MEMBERSHIP):
         _, controllers, place = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            own = PurePosixPath(place.lstrip("/"))
-            yield from (CGROUPS / controllers / level for level in (own, *own.parents))
+        if controllers and controller not in controllers.split(","):
+            continue
+        own = PurePosixPath(place)
+        for mount in _mounts(controller if controllers else ""):
+            if own.is_relative_to(mount.group):
+                below = own.relative_to(mount.group)
+                yield from (mount.folder / level for level in (below, *below.parents))
+            elif mount.folder.is_relative_to(CGROUPS):  # a container's own, under another name
+                yield mount.folder
 
 
 def _numbers(*paths: Path) -> list[int]:

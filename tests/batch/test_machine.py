@@ -17,13 +17,14 @@ GB = 10**9
 def groups(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(machine, "MOUNTS", tmp_path / "mounts")
     monkeypatch.setattr(machine, "installed_memory", lambda: 64 * GB)
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(32), raising=False)
 
     def write(files):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(f"{text}\n")
+            (tmp_path / name).write_text(f"{text}\n".replace("ROOT", str(tmp_path)))
 
     return write
 
@@ -56,6 +57,36 @@ def groups(tmp_path, monkeypatch):
             },
             2,
             4,
+        ),
+        (
+            {
+                "membership": "3:cpuacct,cpu:/job\n2:cpuset:/job",
+                "cpu,cpuacct/job/cpu.cfs_quota_us": 500000,
+                "cpu,cpuacct/job/cpu.cfs_period_us": 100000,
+            },
+            64,
+            5,
+        ),
+        # Mounted under any name, and from a group below the top.
+        (
+            {
+                "membership": "3:cpu,memory:/pods/7/job",
+                "mounts": r"30 25 0:26 /pods/7 ROOT/my\040limits rw - cgroup none rw,memory,cpu",
+                "my limits/job/cpu.cfs_quota_us": 600000,
+                "my limits/job/cpu.cfs_period_us": 100000,
+                "my limits/memory.limit_in_bytes": 5 * GB,
+            },
+            5,
+            6,
+        ),
+        (
+            {
+                "membership": "0::/job",
+                "mounts": "30 25 0:26 / ROOT/unified rw shared:4 - cgroup2 cgroup2 rw",
+                "unified/job/memory.max": 7 * GB,
+            },
+            7,
+            32,
         ),
         # A container sees its own group at the top, under the name that the host gave it.
         ({"membership": "5:memory:/docker/1f", "memory/memory.limit_in_bytes": GB}, 1, 32),
