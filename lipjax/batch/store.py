@@ -26,6 +26,8 @@ from lipjax.errors import LipjaxError, warn
 from lipjax.formats import files
 from lipjax.formats.tabular import cells
 
+_PUBLISHED = "nc", "csv", "png", "pdf"  # a result, and the plots that the command line adds
+
 
 class Store:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -73,9 +75,9 @@ class Store:
         table = cells.to_csv(frame.columns, frame.to_numpy(object))
         files.write_bytes(self.folder / f"{name}.csv", table)
         if name == plan.name:
-            for stale in self.folder.glob(f"{name}-partial.*"):
+            for suffix in _PUBLISHED:
                 with suppress(OSError):
-                    stale.unlink()
+                    (self.folder / f"{name}-partial.{suffix}").unlink()
 
     def results(self, job_of: Callable[[str], Job]) -> dict[str, xr.Dataset]:
         """`job_of` gives the job of each kind, for the plans that were never published."""

@@ -2,6 +2,7 @@
 share them, and those that the user has made there are kept."""
 
 import os
+import re
 import sys
 import time
 from contextlib import suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 
 CACHE_BYTES = 2**30
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # as JAX names them
 
 
 def configure() -> None:
@@ -43,7 +45,7 @@ def _default(name: str, value: str | float) -> None:
 
 
 def tidy_cache() -> None:
-    """Remove entries that were cut off, and from lipjax's own cache the oldest past its size.
+    """Remove lipjax's entries that were cut off, and from its own cache the oldest past its size.
 
     JAX never replaces an entry, so one that a crash left incomplete would warn on every run.
     Each entry is checked once: a marker's time says how far the check has come.
@@ -54,7 +56,7 @@ def tidy_cache() -> None:
     marker = folder / ".lipjax-checked"
     with suppress(OSError):
         checked = marker.stat().st_mtime if marker.exists() else 0.0
-        entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+        entries = [(path.stat(), path) for path in _own_entries(folder)]
         room = CACHE_BYTES if folder == _own_folder() else sys.maxsize
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             room -= status.st_size
@@ -62,6 +64,14 @@ def tidy_cache() -> None:
                 path.unlink()
         marker.touch()
         os.utime(marker, (begun, begun - 2))  # some file systems keep times to two seconds
+
+
+def _own_entries(folder: Path) -> list[Path]:
+    """In a folder that the user chose, other programs' kernels lie beside those that we name."""
+    from lipjax.sampling.fusion import KERNEL_PREFIX
+
+    pattern = "*" if folder == _own_folder() else f"jit_{KERNEL_PREFIX}*"
+    return [path for path in folder.glob(pattern) if _ENTRY.fullmatch(path.name)]
 
 
 def _is_whole(entry: bytes) -> bool:

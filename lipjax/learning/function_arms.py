@@ -14,7 +14,7 @@ from lipjax.errors import LipjaxError, checked_integer
 from lipjax.formats.size_limits import MAX_STATES
 from lipjax.learning.interface import LARGEST_REWARD, Transition
 from lipjax.policies import fingerprints
-from lipjax.sampling import philox
+from lipjax.sampling import callbacks, fusion, philox
 from lipjax.sampling.fusion import barrier, vmap_or_loop
 
 Step = Callable[[Array, Array, Array], tuple[ArrayLike, ArrayLike]]
@@ -165,21 +165,24 @@ def _traced(
         ) from error
 
 
+@partial(fusion.jit, static_argnums=0)
+def _first_states(n_arms: int, arm: FunctionArm, origins: Array) -> Array:
+    return vmap_or_loop(lambda origin: arm.first_states(origin, n_arms), origins)
+
+
 def draw_states(arm: FunctionArm, n_arms: int, origins: np.ndarray) -> np.ndarray:
     """[seed, arm, ...]."""
+    states = callbacks.call_interruptibly(_first_states, n_arms, arm, origins)
     with jax.enable_x64():
-        states = jax.jit(jax.vmap(lambda origin: arm.first_states(origin, n_arms)))(origins)
         flat = states.reshape(-1, *arm.like.shape)
         if not (sound := np.asarray(arm.is_state(flat))).all():
             raise LipjaxError(f"`start` gave {np.asarray(flat)[sound.argmin()]}. {arm.promise}")
     return np.asarray(states).astype(arm.like.dtype)
 
 
-def sample(arm: FunctionArm, budget: float, origin: np.uint64) -> np.ndarray:
-    """States [example, ...] that arms pass through when they are activated at random.
-
-    They scale a network's inputs. This short run also finds most faults, and can say where.
-    """
+@partial(fusion.jit, static_argnums=0)
+def _random_run(arm: FunctionArm, budget: Array, origin: Array, first: Array) -> Transition:
+    """[step, arm, ...], with arms activated at random."""
 
     def step(states: Array, time: Array) -> tuple[Array, Transition]:
         stream = philox.bits(origin, time)
@@ -187,10 +190,18 @@ def sample(arm: FunctionArm, budget: float, origin: np.uint64) -> np.ndarray:
         seen = arm.unchecked(stream, states, active)
         return seen.moved.astype(arm.like.dtype), seen
 
+    return lax.scan(step, jnp.asarray(first), jnp.arange(_SAMPLE_STEPS))[1]
+
+
+def sample(arm: FunctionArm, budget: float, origin: np.uint64) -> np.ndarray:
+    """States [example, ...] that arms pass through when they are activated at random.
+
+    They scale a network's inputs. This short run also finds most faults, and can say where.
+    """
     (first,) = draw_states(arm, _SAMPLE_ARMS, np.array([origin]))
+    steps = callbacks.call_interruptibly(_random_run, arm, budget, origin, first)
+    seen = Transition._make(np.concatenate(part) for part in steps)
     with jax.enable_x64():
-        _, steps = lax.scan(step, jnp.asarray(first), jnp.arange(_SAMPLE_STEPS))
-        seen = Transition._make(np.concatenate(np.asarray(part)) for part in steps)
         sound = np.asarray(arm.is_state(seen.moved)) & (np.abs(seen.rewards) <= LARGEST_REWARD)
     if not sound.all():
         state, active, reward, moved = (part[sound.argmin()] for part in seen)

@@ -5,14 +5,16 @@ Step sizes and ε are Optax schedules: plain functions of a count. A number stan
 
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from lipjax.errors import LipjaxError, checked_integer, unknown
+from lipjax.policies import fingerprints
 from lipjax.sampling.fusion import barrier
 
 Schedule = Callable[[Array], ArrayLike]
@@ -49,6 +51,27 @@ def paper_subsidy_step(count: Array) -> Array:
     """β(n) = 1/(⌈n·log n/5000⌉ + 1), where n counts from 1."""
     n = count + 1.0
     return 1 / (jnp.ceil(n * jnp.log(n) / 5000) + 1)
+
+
+@dataclass(frozen=True)
+class OwnSchedule:
+    """A user's function. It is known by what it computes, so an edited one finds no old kernel."""
+
+    digest: str
+    function: Schedule = field(compare=False)
+
+    @classmethod
+    def of(cls, function: Schedule) -> "OwnSchedule":
+        try:
+            with jax.enable_x64():
+                # JAX would remember the trace of `function` itself, from before an edit.
+                traced = jax.make_jaxpr(lambda count: function(count))(jnp.int64(0))
+        except TypeError:  # the kernel traces it with its real arguments, and reports any fault
+            return cls(fingerprints.unique(), function)
+        return cls(fingerprints.of_traced(traced), function)
+
+    def __call__(self, count: Array) -> ArrayLike:
+        return self.function(count)
 
 
 _EPSILON = PowerDecay(1.0, 500, 0.9)
@@ -141,7 +164,7 @@ def changed(settings: Settings, changes: Mapping[str, object]) -> Settings:
 
 def _checked(name: str, value: object) -> object:
     """A setting must be of the same kind as its default."""
-    known = [field.name for field in fields(Settings)]
+    known = [setting.name for setting in fields(Settings)]
     if name not in known:
         raise unknown("setting", name, known)
     default = getattr(Settings, name)
@@ -173,7 +196,9 @@ def _schedule(name: str, value: object) -> Schedule:
         return PowerDecay(float(value))
     if not callable(value):
         raise LipjaxError(f"{name} must be a schedule, or a number from 0 to {most}")
-    return value
+    if isinstance(value, PowerDecay | PaperEpsilon) or value is paper_subsidy_step:
+        return value
+    return OwnSchedule.of(value)
 
 
 def sampled(schedule: Callable[..., ArrayLike]) -> dict[int, float]:
@@ -192,4 +217,9 @@ def describe(settings: Settings) -> dict[str, object]:
             return sampled(value)
         return value
 
-    return {field.name: plain(getattr(settings, field.name)) for field in fields(Settings)}
+    return {name: plain(value) for name, value in vars(settings).items()}
+
+
+def own_code(settings: Settings) -> list[str]:
+    """The fingerprints of a user's schedules, which can differ between the `sampled` counts."""
+    return [value.digest for value in vars(settings).values() if isinstance(value, OwnSchedule)]

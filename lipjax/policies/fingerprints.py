@@ -1,7 +1,12 @@
-"""What a policy does, not what it is called: an edited policy never finds an old result."""
+"""What a function does, not what it is called: an edited one never finds an old result or kernel.
+
+A trace does not show the code behind a host callback, nor the files and variables that it reads. So
+a function with a callback gets a new fingerprint every time.
+"""
 
 import hashlib
 import re
+import uuid
 from collections.abc import Iterator
 
 import jax
@@ -11,7 +16,7 @@ from jax import Array
 from jax.extend import core
 
 from lipjax.errors import LipjaxError
-from lipjax.policies import named
+from lipjax.policies import model_predictive, named
 from lipjax.policies.interface import Params, Policy, Problem
 
 
@@ -42,7 +47,7 @@ def of_code(policy: Policy, problem: Problem) -> str:
         return policy.observe(params, key, memory, states, active, states), active, by_counts
 
     if jax.config.values["jax_disable_jit"]:  # code that is being debugged may not be traceable
-        return f"untraced {np.random.default_rng().integers(2**63)}"
+        return unique()
     with jax.enable_x64():
         states = jax.ShapeDtypeStruct((min(problem.n_arms, 2**31 - 1),), jnp.int32)
         counts = jax.ShapeDtypeStruct((problem.bandit.n_states,), jnp.int64)
@@ -52,16 +57,46 @@ def of_code(policy: Policy, problem: Problem) -> str:
         return of_traced(traced)
 
 
+def unique() -> str:
+    """For code that cannot be seen. It equals no other fingerprint."""
+    return hashlib.sha256(uuid.uuid4().bytes).hexdigest()
+
+
 def of_traced(traced: core.ClosedJaxpr, label: str = "") -> str:
     """A hash of a traced function, and of a label."""
-    return _digest(label + re.sub(r"0x[0-9a-f]+", "", str(traced)), list(_constants(traced)))
+    traces = [traced]
+    if any(equation.primitive.name == "custom_vmap_call" for equation in _equations(traced)):
+        # Kernels run its rule for batches, which only the trace of a batch shows.
+        pairs = [jax.ShapeDtypeStruct((2, *aval.shape), aval.dtype) for aval in traced.in_avals]
+        try:
+            traces.append(jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(traced)))(*pairs))
+        except Exception:  # a rule need not allow for a batch of every argument
+            return unique()
+    if traced.effects or any(map(_hides_code, _equations(traces))):
+        return unique()
+    text = re.sub(r"0x[0-9a-f]+", "", "".join(map(str, traces)))
+    # The text leaves out the values of arrays.
+    arrays = [part for part in _parts(traces) if not isinstance(part, core.JaxprEqn)]
+    return _digest(label + text, arrays)
 
 
-def _constants(part: object) -> Iterator[object]:
-    """The arrays in a jaxpr and in all those inside it, which its text leaves out."""
+def _hides_code(equation: core.JaxprEqn) -> bool:
+    called = getattr(equation.params.get("callback"), "callback_func", None)
+    if called is model_predictive.plan_on_host:  # its arguments name all that it depends on
+        return False
+    name = equation.primitive.name
+    return "callback" in name or name == "ffi_call"
+
+
+def _equations(traced: object) -> Iterator[core.JaxprEqn]:
+    return (part for part in _parts(traced) if isinstance(part, core.JaxprEqn))
+
+
+def _parts(part: object) -> Iterator[object]:
+    """The equations and the constants of a jaxpr, and of all those inside it."""
     if isinstance(part, tuple | list):
         for item in part:
-            yield from _constants(item)
+            yield from _parts(item)
     elif isinstance(part, core.Literal):
         yield part.val
     elif isinstance(part, np.ndarray | Array):
@@ -69,8 +104,9 @@ def _constants(part: object) -> Iterator[object]:
     elif isinstance(part, core.ClosedJaxpr | core.Jaxpr):
         yield from getattr(part, "consts", ())
         for equation in part.eqns:
-            yield from _constants([equation.invars, list(equation.params.values())])
-        yield from _constants(getattr(part, "jaxpr", part).outvars)
+            yield equation
+            yield from _parts([equation.invars, list(equation.params.values())])
+        yield from _parts(getattr(part, "jaxpr", part).outvars)
 
 
 def _digest(text: str, arrays: list[object]) -> str:

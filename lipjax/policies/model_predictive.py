@@ -30,6 +30,7 @@ from lipjax.errors import LipjaxError, checked_integer
 from lipjax.policies import counts_to_arms
 from lipjax.policies.interface import Policy, Problem
 from lipjax.policies.lp_planner import KEPT_STEPS, Planner
+from lipjax.sampling import callbacks
 
 HORIZON = 10
 MAX_VARIABLES = 200_000
@@ -43,19 +44,24 @@ class LpUpdateParams(NamedTuple):
 _planners: dict[bytes, Callable[[int], Planner]] = {}  # by step
 
 
-def _on_host(plan: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def plan_on_host(plan: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Counts travel as pairs of uint32: a callback's thread may not have 64-bit types enabled."""
     own = np.asarray(plan).reshape(-1, plan.shape[-1])[0]
     planner = _planners[own[:-1].tobytes()](int(own[-1]))
     each = np.asarray(counts).reshape(-1, 2 * planner.size)
-    active = np.array([planner.allocate(row.tobytes()) for row in each])
-    return active.view(np.uint32).reshape(counts.shape)
+    active = []
+    for row in each:
+        callbacks.stop_if_interrupted()
+        active.append(planner.allocate(row.tobytes()))
+    return np.array(active).view(np.uint32).reshape(counts.shape)
 
 
 def allocate(params: LpUpdateParams, key: Array, counts: Array) -> Array:
     halves = jax.lax.bitcast_convert_type(counts, jnp.uint32)
     shape = jax.ShapeDtypeStruct(halves.shape, halves.dtype)
-    active = jax.pure_callback(_on_host, shape, params.plan, halves, vmap_method="broadcast_all")
+    active = jax.pure_callback(
+        plan_on_host, shape, params.plan, halves, vmap_method="broadcast_all"
+    )
     return jax.lax.bitcast_convert_type(active, jnp.int64)
 
 

@@ -14,8 +14,15 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
+from lipjax.sampling import callbacks
+
 T = TypeVar("T")
 BLOCK = 64  # steps that an accelerator takes without waiting on the host
+KERNEL_PREFIX = (
+    "lipjax_"  # of a kernel's name, by which a shared compilation cache shows it as ours
+)
+
+_refused: set[str] = set()  # options that this JAX lacks
 
 
 def platform() -> str:
@@ -88,14 +95,27 @@ def options() -> dict[str, str | int | bool] | None:
 
 
 def jit(function: Callable[..., T], static_argnums: int) -> Callable[..., T]:
-    """`jax.jit` with those `options`."""
+    """`jax.jit` with its callbacks guarded, and with those of the `options` that this JAX has.
+
+    They only serve speed, and XLA renames and drops them between releases.
+    """
+    kernel = callbacks.guarded(function)
+    kernel.__name__ = KERNEL_PREFIX + function.__name__
 
     @cache
-    def compiled(where: str) -> Callable[..., T]:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options())
+    def compiled(where: str, chosen: tuple[tuple[str, str | int | bool], ...]) -> Callable[..., T]:
+        return jax.jit(kernel, static_argnums=static_argnums, compiler_options=dict(chosen))
 
     @wraps(function)
     def call(*args: object) -> T:
-        return compiled(platform())(*args)
+        chosen = {name: value for name, value in (options() or {}).items() if name not in _refused}
+        try:
+            return compiled(platform(), tuple(chosen.items()))(*args)
+        except jax.errors.JaxRuntimeError as error:
+            named = [name for name in chosen if name in str(error)]
+            if not named:
+                raise
+            _refused.update(named)
+        return call(*args)
 
     return call

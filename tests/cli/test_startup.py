@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+import lipjax as lj
 from lipjax.cli import app, startup
 
 SWEEP = "sweep cycle --n 100 --steps 10 --seeds 2 --engine arms --no-mean-field --json"
@@ -55,19 +56,53 @@ def test_the_cache_is_used_mended_and_can_be_turned_off(tmp_path):
     assert entry.stat().st_size > 100
 
 
-def test_cut_off_and_old_entries_are_removed(tmp_path, monkeypatch):
-    from jax._src.compilation_cache import compress_executable
-
-    whole, folder = compress_executable(os.urandom(1000)), tmp_path / "lipjax"
+def _tidied(entries, folder, monkeypatch):
+    """The names that are left of `entries`, which are listed from the newest."""
     folder.mkdir()
-    for age, (name, data) in enumerate({"a": whole, "b": whole[:500], "c": whole}.items()):
-        (folder / f"{name}-cache").write_bytes(data)
-        os.utime(folder / f"{name}-cache", (1000 - age, 1000 - age))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for age, (name, data) in enumerate(entries.items()):
+        (folder / name).write_bytes(data)
+        os.utime(folder / name, (1000 - age, 1000 - age))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder.parent))
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
     monkeypatch.setattr(startup, "CACHE_BYTES", 2000)
     startup.tidy_cache()
-    assert [path.name for path in folder.glob("*-cache")] == ["a-cache"]
+    return [name for name in entries if (folder / name).exists()]
+
+
+@pytest.mark.parametrize(
+    ("folder", "left"),
+    [
+        ("lipjax", ["jit_lipjax_a"]),
+        ("shared", ["jit_lipjax_a", "jit_train", "jit_lipjax_c"]),
+    ],
+)
+def test_only_our_cut_off_and_old_entries_are_removed(folder, left, tmp_path, monkeypatch):
+    from jax._src.compilation_cache import compress_executable
+
+    whole, ending = compress_executable(os.urandom(1000)), f"-{'5e' * 32}-cache"
+    kernels = {"lipjax_a": whole, "lipjax_b": whole[:500], "train": b"?", "lipjax_c": whole}
+    entries = {f"jit_{name}{ending}": data for name, data in kernels.items()}
+    found = _tidied(entries | {"thesis-cache": b"notes"}, tmp_path / folder, monkeypatch)
+    assert found == [*(name + ending for name in left), "thesis-cache"]
+
+
+@pytest.mark.long
+def test_our_kernels_are_mended_in_a_folder_of_the_user(tmp_path):
+    place = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    run(SWEEP, **place)
+    entry = max(tmp_path.glob("*-cache"), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert b"warning" not in run(SWEEP, **place).stderr.lower()
+    assert entry.stat().st_size > 100
+
+
+def test_a_whole_result_removes_only_our_own_partial_files(tmp_path):
+    lj.sweep(lj.load("cycle"), "lip", 3, mean_field=False, out=tmp_path)
+    (result,) = tmp_path.glob("*.nc")
+    for suffix in "csv", "notes.txt", "xlsx":
+        (tmp_path / f"{result.stem}-partial.{suffix}").write_text("x")
+    lj.sweep(lj.load("cycle"), "lip", 3, mean_field=False, out=tmp_path)
+    assert sorted(path.suffix for path in tmp_path.glob("*-partial.*")) == [".txt", ".xlsx"]
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,12 @@
 """Users' own policies: editing them, and debugging them."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import io_callback
 
 import lipjax as lj
 from lipjax.policies import Policy, Problem, fingerprints
@@ -52,6 +55,47 @@ def test_an_edit_in_place_reuses_neither_a_stored_cell_nor_a_compiled_kernel(tmp
     after = lj.sweep(BANDIT, policy, 10, out=tmp_path, **OPTIONS)
     fresh = lj.sweep(BANDIT, by_score(in_jit(scores["now"])), 10, **OPTIONS)
     assert before.reward.item() != after.reward.item() == fresh.reward.item()
+
+
+def by_callback(callback, score):
+    def on_host(states):
+        return callback(score, jax.ShapeDtypeStruct(states.shape, float), states)
+
+    return by_score(on_host)
+
+
+PURE_CALLBACK = partial(jax.pure_callback, vmap_method="sequential")
+
+
+@pytest.mark.parametrize("callback", [PURE_CALLBACK, io_callback])
+def test_code_behind_a_callback_is_never_taken_for_known(callback):
+    policy, problem = by_callback(callback, np.sqrt), Problem.of(BANDIT, 10)
+    assert fingerprints.of_code(policy, problem) != fingerprints.of_code(policy, problem)
+
+
+@pytest.mark.long
+def test_an_edit_behind_a_callback_finds_no_stored_cell(tmp_path):
+    scores = np.array([3.0, 2.0, 1.0])
+    policy = by_callback(PURE_CALLBACK, lambda states: scores[states])
+    before = lj.sweep(BANDIT, policy, 10, out=tmp_path, **OPTIONS).reward.item()
+    scores[:] = 1, 2, 3
+    after = lj.sweep(BANDIT, policy, 10, out=tmp_path, **OPTIONS).reward.item()
+    assert before != after == lj.sweep(BANDIT, by_score(lambda x: x), 10, **OPTIONS).reward.item()
+
+
+def test_a_rule_for_batches_is_part_of_a_policy():
+    def with_rule(sign):
+        score = jax.custom_batching.custom_vmap(lambda states: states + 1)
+        score.def_vmap(lambda size, batched, states: (sign * states, True))
+        return fingerprints.of(by_score(score), Problem.of(BANDIT, 10))
+
+    assert with_rule(2) == with_rule(2) != with_rule(3)
+
+
+def test_a_policy_built_on_lp_update_keeps_its_fingerprint():
+    own = lj.policies.lp_update(2)._replace(init=lambda params, key, states: jnp.int32(0))
+    problem = Problem.of(BANDIT, 10)
+    assert fingerprints.of(own, problem) == fingerprints.of(own, problem)
 
 
 def test_a_built_in_policy_with_a_part_replaced_is_no_longer_its_order():

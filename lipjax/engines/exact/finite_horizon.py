@@ -14,7 +14,8 @@ from lipjax import rows
 from lipjax.engines.exact import long_run
 from lipjax.engines.exact.state_space import Populations
 from lipjax.engines.runtime import episodes
-from lipjax.policies import Policy, Problem
+from lipjax.policies import Policy, Problem, fingerprints
+from lipjax.sampling import callbacks, fusion
 from lipjax.solve.priority_orders import order_of
 from lipjax.solve.relaxation import staged
 
@@ -108,23 +109,27 @@ def _by_allocation(
 ) -> _Rule:
     with jax.enable_x64():
         params = policy.prepare(problem)
+    code = policy.traceable(), fingerprints.of_code(policy, problem)
 
     @lru_cache(_KEPT_ENTRIES // len(placements))
     def next_law(placement: int, active: tuple[int, ...]) -> np.ndarray:
         return populations.next_law(placements[placement], np.array([active]), np.ones(1))
 
     def rule(step: int, possible: np.ndarray) -> _Moves:
-        with jax.enable_x64():
-            every = _allocations(policy.traceable(), params, np.int64(step), placements)
-        active = np.asarray(every)[possible]
+        every = callbacks.call_interruptibly(_allocations, code, params, np.int64(step), placements)
+        active = every[possible]
         decisions = zip(possible.tolist(), map(tuple, active.tolist()), strict=True)
         return _Moves(active, np.array([next_law(*decision) for decision in decisions]))
 
     return rule
 
 
-@partial(jax.jit, static_argnums=0)
-def _allocations(policy: Policy, params: object, time: jax.Array, counts: jax.Array) -> jax.Array:
+@partial(fusion.jit, static_argnums=0)
+def _allocations(
+    code: tuple[Policy, str], params: object, time: jax.Array, counts: jax.Array
+) -> jax.Array:
+    """`code` is the policy and its fingerprint, so that an edited one is compiled again."""
+    policy, _ = code
     assert policy.allocate is not None
     now = params if policy.at_step is None else policy.at_step(params, time)
     return jax.vmap(partial(policy.allocate, now, jax.random.key(0)))(counts)

@@ -5,7 +5,6 @@ the batch size nor the number of devices can show in a result or in a checkpoint
 """
 
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from lipjax import machine
 from lipjax.engines.interface import Footprint
-from lipjax.sampling import fusion
+from lipjax.sampling import callbacks, fusion
 from lipjax.sampling.fusion import on_cpu
 
 Tree = Any  # a caller's own pytree: of JAX arrays inside its function, and of NumPy arrays outside
@@ -94,11 +93,6 @@ def _sharded(function: Callable[..., Tree]) -> Callable[..., Tree]:
     return fusion.jit(run, static_argnums=0)
 
 
-def _debugging() -> bool:
-    """JAX keeps these settings for each thread, and a debugger wants the caller's anyway."""
-    return any(jax.config.values[f"jax_{x}"] for x in ("disable_jit", "debug_nans", "debug_infs"))
-
-
 def map_replicates(
     function: Callable[..., Tree],
     static: Hashable,
@@ -127,12 +121,8 @@ def map_replicates(
             return jax.tree.map(lambda x: np.asarray(x)[: count - first], result)
 
     firsts = range(0, count, width)
-    if len(firsts) == 1 or _debugging():
+    if callbacks.debugging():
         results = [run(first) for first in firsts]
     else:
-        pool = ThreadPoolExecutor(at_once or concurrent_batches())
-        try:
-            results = list(pool.map(run, firsts))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        results = callbacks.map_interruptibly(run, firsts, at_once or concurrent_batches())
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

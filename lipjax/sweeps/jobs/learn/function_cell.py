@@ -59,8 +59,7 @@ class FunctionCell:
 
     @cached_property
     def key(self) -> str:
-        course = self.course
-        return key_of("learn", self.arm.digest, self.budget, course.describe(), course.seed)
+        return key_of("learn", self.arm.digest, self.budget, *self.course.identity())
 
     @property
     def n_active(self) -> int:

@@ -53,7 +53,7 @@ class LearnCell:
 
     @cached_property
     def key(self) -> str:
-        return key_of("learn", self.bandit.digest, self.course.describe(), self.course.seed)
+        return key_of("learn", self.bandit.digest, *self.course.identity())
 
     @property
     def _cost(self) -> costs.Cost:

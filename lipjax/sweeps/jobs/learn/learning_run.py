@@ -95,6 +95,10 @@ class LearningRun:
         own = {name: getattr(self, name) for name in ("algorithm", "n_arms", "steps", "seeds")}
         return own | presets.describe(self.settings)
 
+    def identity(self) -> list[object]:
+        """All that decides its result, apart from the arms."""
+        return [self.describe(), self.seed, *presets.own_code(self.settings)]
+
     def streams(self, digest: str) -> np.ndarray:
         name = f"{digest}/learn {self.algorithm}/{self.n_arms}"
         return replicate_streams(self.seed, name, self.seeds)
