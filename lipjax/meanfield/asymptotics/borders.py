@@ -50,12 +50,12 @@ class Region:
         origins = np.lexsort([-mu, field.type_of])[field.firsts]
         if self.degenerate:
             origins = np.union1d(origins, np.flatnonzero(mu > _HELD))
-        self.occupied = self._closure(origins, self.taken)
+        self.occupied = self.closure(origins, self.taken)
         self.used = self.taken & rows.join(self.occupied, self.occupied)
         allowed = rows.join(np.ones(field.size, bool), field.levels < field.n_eligible)
-        self.reachable = self._closure(origins, allowed)
+        self.reachable = self.closure(origins, allowed)
 
-    def _closure(self, origins: np.ndarray, open_rows: np.ndarray) -> np.ndarray:
+    def closure(self, origins: np.ndarray, open_rows: np.ndarray) -> np.ndarray:
         """[state]: whether arms can get there from `origins` by these rows."""
         entries, root = self.field.kernel.tocoo(), self.field.size
         open_ = open_rows[entries.row]
@@ -175,7 +175,7 @@ class Region:
         field, kernel = self.field, self.field.kernel
         forced = field.levels < split[0]
         free = ~forced & (field.levels <= min(split[-1], field.n_eligible - 1))
-        states = self._closure(np.flatnonzero(self.occupied), rows.join(~forced, forced | free))
+        states = self.closure(np.flatnonzero(self.occupied), rows.join(~forced, forced | free))
         value, slots, answer = border.weights, -float(border.side), "maybe"
         for _ in range(min(2 * field.size + 8, _MAX_LOOK_BACK)):
             most = np.maximum.reduceat(np.where(states, value, -np.inf), field.firsts)

@@ -1,12 +1,14 @@
 """The law of the gap as N grows, computed from the model. Nothing is simulated."""
 
 import html
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from lipjax.bandit import Bandit, require_long_run
-from lipjax.errors import LipjaxError, listing
+from lipjax.bandit import MAX_ARMS, Bandit, require_long_run
+from lipjax.errors import LipjaxError, checked_integer, listing
 from lipjax.meanfield.asymptotics import (
     dominant_paths,
     fluctuations,
@@ -14,7 +16,9 @@ from lipjax.meanfield.asymptotics import (
     plateaus,
     prefactors,
 )
+from lipjax.meanfield.asymptotics.best_law import BestLaw, best_law
 from lipjax.meanfield.asymptotics.borders import UPPER, Region
+from lipjax.meanfield.asymptotics.forecast.curve import Forecast, forecasts, root_law_constant
 from lipjax.meanfield.asymptotics.large_deviations import Route
 from lipjax.meanfield.attractors.verdict import (
     STARTS,
@@ -24,7 +28,7 @@ from lipjax.meanfield.attractors.verdict import (
     field_of,
 )
 from lipjax.policies import Policy
-from lipjax.solve import Relaxation, relax
+from lipjax.solve import Relaxation, priority_orders, relax
 from lipjax.solve.relaxation import check_bandit
 
 LAWS = ("exponential", "power", "plateau", "zero", "undetermined")
@@ -53,7 +57,8 @@ class GapLaw:
     tends to A·N^−3/2·exp(−cN) where αN and the types' counts are whole. `onset` is 1/c, at which
     the gap begins to fall exponentially. From N = `holds_from` on, the formula is right to within
     a factor of 2, and without a prefactor, c is the rate that counts. `rate_range` holds the lowest
-    and the highest plateau among the attractors. What does not apply, or is not known, is None.
+    and the highest plateau among the attractors. Under a power law the gap is about
+    `constant`·N^−1/2, by the forecast. What does not apply, or is not known, is None.
     """
 
     law: str  # one of `LAWS`
@@ -64,6 +69,46 @@ class GapLaw:
     onset: float | None = None
     rate_range: tuple[float, float] | None = None
     holds_from: float | None = None
+    constant: float | None = None
+
+    def at(self, n_arms: float | Iterable[float]) -> Forecast:
+        """The forecast of the gap at one N or at several. It is an approximation.
+
+        It has `.gap`, `.log10_gap` and `.n_arms`. Where it cannot be trusted it is NaN, and
+        `.reason` says why.
+        """
+        several = isinstance(n_arms, Iterable) and not isinstance(n_arms, str)
+        several = several and getattr(n_arms, "ndim", 1) > 0
+        listed = list(n_arms) if several else [n_arms]  # type: ignore[arg-type, list-item]
+        sizes = [checked_integer("the number of arms N", n, 2, MAX_ARMS) for n in listed]
+        (curve,) = forecasts([self._report], sizes)
+        return curve if several else curve[0]
+
+    @property
+    def best_law(self) -> str:
+        """The fastest that any policy's gap can fall on this model: one of `LAWS`."""
+        return self._best.law
+
+    @property
+    def best_rate(self) -> float | None:
+        """The `rate` of `best_law`."""
+        return self._best.rate
+
+    @property
+    def best_evidence(self) -> str:
+        """Why `best_law` is what it is."""
+        return self._best.evidence
+
+    @cached_property
+    def _best(self) -> BestLaw:
+        is_lip = self._report.policy.order is priority_orders.lagrangian
+        known = self.rate if is_lip and self.law == "exponential" else None
+        return best_law(relax(self._report.bandit), known, self.law == "zero")
+
+    @cached_property
+    def _report(self) -> AttractorReport:
+        """`law_of` sets it. It is no field, so that a law compares and converts as its numbers."""
+        raise LipjaxError("this GapLaw was not made by gap_law, so it does not know its model")
 
     @property
     def formula(self) -> str:
@@ -73,7 +118,7 @@ class GapLaw:
         if self.law == "exponential":
             return f"gap ≈ exp(−{self.rate:.6g} N), up to a power of N"
         if self.law == "power":
-            return "gap ∝ N^−1/2"
+            return f"gap ≈ {self.constant:.2g} · N^−1/2" if self.constant else "gap ∝ N^−1/2"
         if self.law == "plateau":
             return f"gap → {self.rate:.6g}"
         return "gap = 0" if self.law == "zero" else "no law was established"
@@ -111,8 +156,16 @@ def gap_law(bandit: Bandit, policy: str | Policy = "lip") -> GapLaw:
 
 def law_of(report: AttractorReport, relaxation: Relaxation | None = None) -> GapLaw:
     """`gap_law`, for a verdict that is already decided. `relaxation` is that of its bandit."""
-    verdict = report.verdict
     relaxation = relaxation or relax(report.bandit)
+    law = _decided(report, relaxation)
+    if law.law == "power":
+        law = replace(law, constant=root_law_constant(report, relaxation))
+    vars(law)["_report"] = report
+    return law
+
+
+def _decided(report: AttractorReport, relaxation: Relaxation) -> GapLaw:
+    verdict = report.verdict
     field = field_of(relaxation, report.policy)
     point = report.attractors[0].points[0] if report.fixed_point is None else report.fixed_point
     region = Region(field, relaxation, point[field.kept])

@@ -1,0 +1,145 @@
+"""Whose saddle points are computed. Most N differ from the model itself only by a little rounding,
+so they share its saddle points, moved to their own budget and shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lipjax.bandit import Bandit
+from lipjax.meanfield.asymptotics.borders import UPPER, Region
+from lipjax.meanfield.asymptotics.forecast import saddle_points, tied_saddle
+from lipjax.meanfield.asymptotics.forecast.saddle_points import Saddle
+from lipjax.meanfield.asymptotics.forecast.systems import System, stacks
+from lipjax.meanfield.asymptotics.large_deviations import ActionMinimiser
+from lipjax.meanfield.attractors.verdict import field_of
+from lipjax.policies import Policy
+from lipjax.solve import relax
+
+_NEARBY = 0.15  # of a margin or a share: a larger rounding needs a saddle point of its own
+_HELD = 1e-14  # of all arms: a tied state with fewer is empty
+_SHALLOW = 0.5  # cN
+_FEW_STATES = 64
+_ERROR = 1e-3  # of the gap, from that of a rate
+_TOLERANCES = 1e-14, 1e-6  # of that rate
+
+
+class Tail(NamedTuple):
+    """What is known of the swings over one border."""
+
+    least: float  # their rate is at least this. It is infinite if there are none
+    saddle: Saddle | None = None
+    at_edge: bool = False  # there are none, but another rounding could change that
+
+
+@dataclass(eq=False)
+class Anchor:
+    """A policy's fixed point, which is the start of `system`, with the tails found so far."""
+
+    bandit: Bandit
+    policy: Policy
+    system: System
+    n_arms: int | None  # None for the model itself, with no rounding
+    tails: dict[int, Tail] = field(default_factory=dict)  # by side
+
+    @cached_property
+    def region(self) -> Region:
+        sized = self.bandit if self.n_arms is None else self.bandit.at_size(self.n_arms)
+        relaxation = relax(sized)
+        return Region(field_of(relaxation, self.policy), relaxation, self.system.start)
+
+    @cached_property
+    def piece(self) -> tuple[int, float, float]:
+        """The split level, and the margins to its upper and its lower border."""
+        system = self.system
+        over = np.bincount(system.levels, system.start)[: system.n_eligible].cumsum()
+        over = np.concatenate([[0], over, [np.inf]]) - system.budget
+        level = int(np.count_nonzero(over <= 0)) - 1
+        return level, -over[level], over[level + 1]
+
+    @property
+    def is_affine(self) -> bool:
+        system, level = self.system, self.piece[0]
+        split = np.count_nonzero((system.levels == level) & (system.start > _HELD))
+        return level == system.n_eligible or split == 1
+
+    def margin(self, side: int) -> float:
+        return self.piece[1 if side == UPPER else 2]
+
+    def stands_for(self, other: "Anchor", side: int) -> bool:
+        """For the same states, order and index."""
+        return (
+            self.piece[0] == other.piece[0]
+            and abs(other.margin(side) - self.margin(side)) < _NEARBY * self.margin(side)
+            and np.abs(other.system.shares / self.system.shares - 1).max() < _NEARBY
+        )
+
+
+class Request(NamedTuple):
+    own: Anchor
+    model: Anchor | None  # if it has the same states, order and index
+    side: int
+    exponent: float  # cN, if the counts were normal
+    tilt: float  # t, likewise
+
+    @property
+    def tolerance(self) -> float:
+        return min(max(_ERROR / self.exponent, _TOLERANCES[0]), _TOLERANCES[1])
+
+
+def tails(requests: Sequence[Request]) -> list[Tail]:
+    """Each at the budget and shares of its own N."""
+    anchors = [_anchor_of(request) for request in requests]
+    _find(anchors, requests)
+    found = []
+    for anchor, request in zip(anchors, requests, strict=True):
+        tail = anchor.tails[request.side]
+        if tail.at_edge:  # the counts of its own N are whole, so there the edge holds
+            _find([request.own], [request])
+            tail = request.own.tails[request.side]
+        elif tail.saddle and anchor is not request.own:
+            tail = Tail(tail.least, tail.saddle.moved(anchor.system, request.own.system))
+        found.append(tail)
+    return found
+
+
+def is_worthwhile(request: Request) -> bool:
+    """A shallow swing is about normal, so it is worth no slow search of its own."""
+    own = request.own
+    is_quick = own.is_affine and len(own.system.shares) <= _FEW_STATES
+    return request.exponent > _SHALLOW or is_quick or _anchor_of(request) is not own
+
+
+def _anchor_of(request: Request) -> Anchor:
+    own, model = request.own, request.model
+    return model if model and model.stands_for(own, request.side) else own
+
+
+def _find(anchors: Sequence[Anchor], requests: Sequence[Request]) -> None:
+    """Each anchor's missing tails, as exactly as its deepest request needs them."""
+    by_depth = sorted(zip(anchors, requests, strict=True), key=lambda pair: pair[1].exponent)
+    missing = {(own, asked.side): asked for own, asked in by_depth if asked.side not in own.tails}
+    affine = [(anchor, request) for (anchor, _), request in missing.items() if anchor.is_affine]
+    for places, stack in stacks([anchor.system for anchor, _ in affine]):
+        members = [affine[place] for place in places]
+        settings = np.array([(own.side, own.tilt, own.tolerance) for _, own in members]).T
+        saddles = saddle_points.affine(stack, *settings)
+        for (anchor, request), saddle in zip(members, saddles, strict=True):
+            if saddle:
+                anchor.tails[request.side] = Tail(saddle.rate, saddle)
+    for (anchor, side), request in missing.items():
+        if side not in anchor.tails:
+            anchor.tails[side] = _by_route(anchor.region, side, request.tolerance)
+
+
+def _by_route(region: Region, side: int, tolerance: float) -> Tail:
+    border = region.border(side, region.level + (side != UPPER))
+    reach = region.reach(border, region.pieces)
+    if reach != "maybe":
+        return Tail(np.inf, at_edge=reach == "edge")
+    bounds = ActionMinimiser(region, tolerance).search(border, np.inf)
+    if not bounds.route or np.count_nonzero(region.reachable) > tied_saddle.MOST_STATES:
+        return Tail(bounds.least)
+    return Tail(bounds.least, tied_saddle.along(region, bounds.route))
