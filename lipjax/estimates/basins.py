@@ -32,6 +32,7 @@ _HELD = 0.25  # of the distance to the next attractor: an average that is nearer
 _DISAGREEMENT = 0.005  # the level of the test. A false alarm costs less here than a false ±
 _TRIAL_SIZES = [n * 2**doublings for doublings in range(8) for n in (50, 75)]  # of N, for passages
 _MOSTLY = 0.75  # of the replicates
+_UNANIMOUS = 4  # sizes in a row, a factor of 3, at which one basin takes every replicate
 _TRIAL_SEEDS = 32
 _TRIAL_STEPS = 8000
 _TRIAL_WORK = 5e9  # nanoseconds for one N, by the cost model
@@ -140,6 +141,7 @@ def deepest(policy: Policy, relaxation: Relaxation, basins: Basins) -> int | Non
     most replicates pass into it and stay, and past which none of its own ever leaves it.
     """
     origins, winner = basins.origins(_TRIAL_SEEDS), None
+    ends: list[np.ndarray] = []
     for n_arms in _TRIAL_SIZES:
         if relaxation.bandit.budget > 1 - 1 / n_arms:  # every arm would be active
             continue
@@ -156,6 +158,8 @@ def deepest(policy: Policy, relaxation: Relaxation, basins: Basins) -> int | Non
         keeps_its_own = np.isin(held[origins == fullest], [fullest, -1]).all()
         if keeps_its_own and np.mean(held == fullest) >= _MOSTLY:
             winner = fullest
-        if (held == origins).all():
+        ends.append(held)
+        unanimous = len(ends) >= _UNANIMOUS and (np.array(ends[-_UNANIMOUS:]) == winner).all()
+        if unanimous or (held == origins).all():
             return winner
     return None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 POINTS = 4  # the largest Ns with a measured gap, since each law holds only as N grows
+FEWEST = 3  # points that can show a law
 MISFIT = 0.03  # of the gap: what a law may miss by at finite N, on top of the standard error
 DECISIVE = 9.0  # in χ²
 _FITS = 3.0  # the most χ² for each point
@@ -14,6 +15,7 @@ _SPAN = 4  # the least ratio of the largest N to the smallest
 _OVER_A_BOUND = 0.3  # in log gap: passing an upper bound by this much counts as one error
 _SHALLOWEST = 0.2  # the least b in N^−b that is told from a plateau
 _POWER_ERROR = 0.1  # in b: the largest standard error of a power that is named
+_STEADY = 0.1  # in b: how far the slope between two rows may be from the power that is named
 _FINAL_POWER = 1.5  # of N, in front of an exponential in the end
 _RATE_RANGE = 1.4  # the most by which a named c may exceed the least that the data allow
 _NEAR_PLATEAU = 0.3  # of the last gap: how far from it a plateau may lie
@@ -30,7 +32,7 @@ class LawFit(NamedTuple):
         if self.law == "power" and math.isnan(self.rate):
             return "falls as a power of N, which these data do not fix"
         return {
-            "exponential": f"falls exponentially, about as exp(−{self.rate:.2g}·N)",
+            "exponential": f"falls exponentially, about as exp(−{self.rate:.2g}·N) times a power",
             "power": f"falls as a power, about N^−{self.rate:.2f}",
             "plateau": f"levels off, at about {self.rate:.3g}",
         }.get(self.law, "follows no law that these data can single out")
@@ -73,22 +75,50 @@ class _Line(NamedTuple):
 
 def fit(n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray, gap_upper: np.ndarray) -> LawFit:
     """The law of the largest Ns. A plateau may set in late, so three points can show that one."""
-    used, series = _usable(n_arms, gap, gap_se), (n_arms, gap, gap_se, gap_upper)
-    best, late = _best(used[-POINTS:], *series), _best(used[-3:], *series)
+    used, series = usable(n_arms, gap, gap_se), (n_arms, gap, gap_se, gap_upper)
+    best, late = _best(used[-POINTS:], *series), _best(used[-FEWEST:], *series)
     return late if late.law == "plateau" else best
 
 
-def local_power(n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray) -> float:
-    """b in the N^−b that is nearest to the gaps at the largest Ns, whatever their law. Or NaN."""
-    used = _usable(n_arms, gap, gap_se)[-POINTS:]
-    if len(used) < 2:
-        return np.nan
-    errors = np.hypot(gap_se[used] / gap[used], MISFIT)
-    line = _line(np.log(n_arms[used]), np.log(gap[used]), errors)
-    return -line.slope if line.slope_error <= _POWER_ERROR else np.nan
+class SteadyPower(NamedTuple):
+    """The gap falls as N^−power between each two neighbours of `n_arms`."""
+
+    power: float
+    n_arms: np.ndarray
+
+    def describes(self, n_arms: np.ndarray, log10_gap: np.ndarray, error: np.ndarray) -> bool:
+        """Whether the slopes between these rows, by rising N, allow that power."""
+        seen = np.isfinite(log10_gap)
+        powers, errors = _local_powers(n_arms[seen], log10_gap[seen], error[seen])
+        return bool((np.abs(powers - self.power) <= _STEADY + 2 * errors).all())
 
 
-def _usable(n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray) -> np.ndarray:
+def steady_power(
+    n_arms: np.ndarray, log10_gap: np.ndarray, error: np.ndarray
+) -> SteadyPower | None:
+    """Over as many of the last rows, by rising N, as fall at one slope. None if no two show one."""
+    seen = np.isfinite(log10_gap)
+    n_arms, log10_gap, error = n_arms[seen], log10_gap[seen], error[seen]
+    for first in range(len(n_arms) - 1):
+        ends = [first, -1]
+        (power,), (power_error,) = _local_powers(n_arms[ends], log10_gap[ends], error[ends])
+        found = SteadyPower(float(power), n_arms[first:])
+        is_clear = power > _SHALLOWEST and power_error <= _POWER_ERROR / 2
+        if is_clear and found.describes(n_arms[first:], log10_gap[first:], error[first:]):
+            return found
+    return None
+
+
+def _local_powers(
+    n_arms: np.ndarray, log10_gap: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """b in N^−b between each two neighbours, and its standard error."""
+    decades = np.diff(np.log10(n_arms))
+    return -np.diff(log10_gap) / decades, np.hypot(error[:-1], error[1:]) / decades
+
+
+def usable(n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray) -> np.ndarray:
+    """The positions of the rows that a fit can use, by rising N."""
     measured = np.flatnonzero((gap > 0) & (gap_se < _USABLE * gap))
     return measured[np.argsort(n_arms[measured])]
 
@@ -97,7 +127,7 @@ def _best(
     used: np.ndarray, n_arms: np.ndarray, gap: np.ndarray, gap_se: np.ndarray, gap_upper: np.ndarray
 ) -> LawFit:
     """Weighted least squares on log gap. A law wins if it fits, and clearly beats the others."""
-    if len(used) < 3 or n_arms[used[-1]] < _SPAN * n_arms[used[0]]:
+    if len(used) < FEWEST or n_arms[used[-1]] < _SPAN * n_arms[used[0]]:
         return _UNDETERMINED
     top = n_arms[used[-1]]
     hidden = np.isnan(gap) & (n_arms > top) & (gap_upper > 0)

@@ -13,14 +13,13 @@ from scipy.special import stdtrit
 
 from lipjax.estimates.intervals import log10_of
 from lipjax.plot import style
-from lipjax.sweeps.summaries import rounded_onset
+from lipjax.sweeps.summaries import rounded_budgets, rounded_onset
 
 _DEEP = -20  # log10 of a gap below which a logarithmic axis would squash the ordinary ones
 _EVEN_DECADES = 4  # a compressed axis is about logarithmic for so many
 _LAW_BEYOND = 2  # decades below the lowest row, to which a law is drawn
 _ARROW = 0.4  # of an upper bound, or on a compressed axis, ten times its share of the logarithm
 _MARGIN = 1.4  # of the N axis, as a factor
-_ROUNDED = 0.05  # of the budget: more than this is said under the axis
 _POWER_SPAN = 30  # the factor in N over which a power law is drawn
 
 Handle = Artist | ErrorbarContainer
@@ -101,13 +100,10 @@ def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def _rounding(result: xr.Dataset) -> str:
-    """Where M is rounded up so far that the row is really one of another budget."""
-    shares = (result.n_active.max("policy") / result.n_arms).to_series()
-    rounded = shares[shares > (1 + _ROUNDED) * result.attrs["budget"]]
-    if rounded.empty:
+    places = [f"{share:.3g} at N = {n:,}" for n, share in rounded_budgets(result).items()]
+    if not places:
         return ""
-    places = ", ".join(f"{share:.3g} at N = {n:,}" for n, share in rounded.head(3).items())
-    return f"\nwhole arms make the budget {places}{', …' if len(rounded) > 3 else ''}"
+    return f"\nwhole arms make the budget {', '.join(places[:3])}{', …' * (len(places) > 3)}"
 
 
 def title_of(result: xr.Dataset) -> str:

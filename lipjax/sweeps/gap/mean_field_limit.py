@@ -21,8 +21,9 @@ from lipjax.meanfield.attractors.verdict import (
 )
 from lipjax.meanfield.dynamics import convergence
 from lipjax.policies import Policy
-from lipjax.solve import relax
+from lipjax.solve import Relaxation, relax
 from lipjax.solve.priority_orders import order_of
+from lipjax.sweeps.gap.measurement import Values
 from lipjax.sweeps.records import model_label
 
 _NO_GAP = 1e-9  # of the reward
@@ -47,6 +48,7 @@ class LimitCell:
     policy: Policy
     start: str
     seed: int
+    simulates: bool = True  # to find which of several attractors the noise favours
 
     @property
     def label(self) -> str:
@@ -58,7 +60,7 @@ class LimitCell:
     def key(self) -> str:
         order = order_of(self.policy, relax(self.bandit), "the mean-field map")
         rule = self.policy.name, order.levels.tolist(), order.n_eligible
-        return key_of("limit", self.bandit.digest, rule, self.start, self.seed)
+        return key_of("limit", self.bandit.digest, rule, self.start, self.seed, self.simulates)
 
     def memory(self) -> int:
         return verdict_memory(self.bandit.n_states)
@@ -66,39 +68,65 @@ class LimitCell:
     def run(self, saved: Snapshot | None) -> Work:
         yield from ()
         report, law = verdict_and_law(self.bandit, self.policy, self.seed)
-        rewards, notes = [attractor.reward for attractor in report.attractors], []
-        reward = rewards[0]
-        if len(rewards) > 1:
-            gap, remark = self._gap_from_start()
-            reward = report.bound - gap
+        relaxation = relax(self.bandit)
+        found = basins.find(self.policy, relaxation) if report.verdict == "fails" else None
+        gaps = [report.bound - attractor.reward for attractor in report.attractors]
+        gaps += [] if found is None else found.gaps.tolist()
+        least, most = _cleaned(report, min(gaps)), _cleaned(report, max(gaps))
+        reward, favoured, notes = report.attractors[0].reward, np.nan, []
+        if len(gaps) > 1:
+            if found is not None and found.unequal and self.simulates:
+                winner = basins.deepest(self.policy, relaxation, found)
+                favoured = np.nan if winner is None else float(found.gaps[winner])
+            from_start = self._gap_from_start(relaxation)
+            reward = report.bound - (favoured if from_start is None else from_start)
             notes.append(
-                f"{self.policy.name}: the mean field has several attractors, with rewards from "
-                f"{min(rewards):.6g} to {max(rewards):.6g}, so the start matters{remark}"
+                self._note(report.bound - most, report.bound - least, from_start, favoured)
             )
         if abs(reward) < _ROUNDING * abs(report.bound):
             reward = 0.0
-        gap = report.bound - reward
-        if report.reaches_bound or abs(gap) < _NO_GAP * abs(reward):
-            gap = 0.0
-        values = {"verdict": report.verdict, "mean_field_reward": reward, "mean_field_gap": gap}
-        values["law"] = law.law
-        for name in "rate", "prefactor", "onset":
-            value = getattr(law, name)
-            values[f"law_{name}"] = np.nan if value is None else value
-        return xr.Dataset(values, attrs={"notes": json.dumps(notes)})
+        values: Values = {
+            "verdict": report.verdict,
+            "mean_field_reward": reward,
+            "mean_field_gap": _cleaned(report, report.bound - reward),
+            "least_attractor_gap": least,
+            "most_attractor_gap": most,
+            "favoured_gap": favoured,
+        }
+        return xr.Dataset(values | law_values(law), attrs={"notes": json.dumps(notes)})
 
-    def _gap_from_start(self) -> tuple[float, str]:
-        """The limit among several attractors, and the end of a sentence on how it was found."""
-        relaxation = relax(self.bandit)
+    def _gap_from_start(self, relaxation: Relaxation) -> float | None:
+        """The limit among several attractors. None if the least noise can change which it is."""
         field = field_of(relaxation, self.policy)
         mu = field.normalised(initial_states.law(relaxation, self.start)[field.kept])
         ends = convergence.limits_from(field, mu)
         gaps = [convergence.gap_along(field, relaxation, orbit) for orbit in ends]
-        if np.ptp(gaps) <= _SAME_LIMIT * max(*gaps, abs(relaxation.subsidy)):
-            return float(np.mean(gaps)), f". The limit given is that from {self.start!r}"
-        found = basins.find(self.policy, relaxation)
-        winner = None if found is None else basins.deepest(self.policy, relaxation, found)
-        if found is None or winner is None:
-            return np.nan, f". Noise decides which of them {self.start!r} leads to"
-        remark = ". The limit given is that of the one into which most runs passed as N grew"
-        return float(found.gaps[winner]), remark
+        if np.ptp(gaps) > _SAME_LIMIT * max(*gaps, abs(relaxation.subsidy)):
+            return None
+        return float(np.mean(gaps))
+
+    def _note(self, worst: float, best: float, from_start: float | None, favoured: float) -> str:
+        if from_start is not None:
+            limit = f"The limit given is that from {self.start!r}"
+        elif np.isnan(favoured):
+            limit = f"Noise decides which of them {self.start!r} leads to"
+        else:
+            limit = "The limit given is that of the one into which most runs passed as N grew"
+        return (
+            f"{self.policy.name}: the mean field has several attractors, with rewards from "
+            f"{worst:.6g} to {best:.6g}, so the start matters. {limit}"
+        )
+
+
+def law_values(law: GapLaw) -> Values:
+    """The law's fields of a result, with NaN for what does not apply."""
+    values: Values = {"law": law.law}
+    for name in "rate", "prefactor", "onset":
+        number = getattr(law, name)
+        values[f"law_{name}"] = np.nan if number is None else number
+    return values
+
+
+def _cleaned(report: AttractorReport, gap: float) -> float:
+    """0 for a gap that is only rounding."""
+    return 0.0 if report.reaches_bound or gap < _NO_GAP * abs(report.bound - gap) else gap

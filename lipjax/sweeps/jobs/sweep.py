@@ -47,11 +47,12 @@ _LIMIT: dict[str, str | float] = {
     "mean_field_gap": np.nan,
     "law": "",
     **dict.fromkeys(("law_rate", "law_prefactor", "law_onset"), np.nan),
+    **dict.fromkeys(("least_attractor_gap", "most_attractor_gap", "favoured_gap"), np.nan),
 }
-# The cells of release 0.1.0 make the result that they always made, which lacks these.
-_SINCE_FIRST_RELEASE = (
-    *("warning", "log10_gap", "log10_gap_se"),
-    *("law", "law_rate", "law_prefactor", "law_onset"),
+# The fields that each release added. Older cells make the result that they always made, without.
+_ADDED_FIELDS = (
+    ("warning", "log10_gap", "log10_gap_se", "law", "law_rate", "law_prefactor", "law_onset"),
+    ("least_attractor_gap", "most_attractor_gap", "favoured_gap"),
 )
 
 
@@ -84,10 +85,13 @@ def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
     variables: dict[str, object] = {name: (("policy", "n_arms"), x) for name, x in rows.items()}
     variables |= {name: ("policy", values) for name, values in by_policy.items()}
     result = xr.Dataset(variables, {"policy": policies, "n_arms": n_arms})
+    stored = {name for cell in cells if cell is not None for name in cell}
+    for added in _ADDED_FIELDS:
+        if stored.isdisjoint(added):
+            result = result.drop_vars(added)
     if not (criterion := criterion_of(record)).long_run:
         return with_time(result, cells, criterion.weights())
-    is_current = any(cell is not None and ("warning" in cell or "law" in cell) for cell in cells)
-    return result if is_current else result.drop_vars(_SINCE_FIRST_RELEASE)
+    return result
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:

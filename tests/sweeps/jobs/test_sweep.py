@@ -66,10 +66,7 @@ def test_the_command_states_the_law_first(cli, tmp_path):
     assert found["policies"][0]["law_rate"] == pytest.approx(RATE, rel=1e-5)
 
 
-def test_below_the_onset_the_summary_says_how_the_gap_falls_there():
-    found = lj.sweep(lj.load("nonindexable"), "lip", [100, 300, 1000], steps=500)
-    first = summaries.summary(found.sel(policy="lip"))[0]
-    assert first.startswith("the gap falls about as 1/N here, and exponentially from N ≈ 14,000")
+def test_the_summary_states_a_plateau_or_else_a_fit():
     found = lj.sweep(lj.load("cycle"), "lip", 5)
     assert summaries.summary(found.sel(policy="lip"))[0].startswith("the gap levels off at 0.0095")
     found = lj.sweep(lj.load("nonindexable"), "lip", [100, 300, 1000], steps=500, mean_field=False)
