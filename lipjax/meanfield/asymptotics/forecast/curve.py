@@ -151,7 +151,7 @@ def _cell(place: tuple[int, int], report: AttractorReport, model: Anchor, n_arms
     """With the model's own index if that may still hold, which `_keeps_its_index` then checks."""
     bandit, rule = report.bandit, report.policy.order
     budget = bandit.n_active(n_arms) / n_arms
-    by_index = rule is priority_orders.lagrangian or isinstance(rule, priority_orders.Direct)
+    by_index = rule is priority_orders.lagrangian or isinstance(rule, priority_orders.BanditRule)
     shares = model.system.shares
     if len(bandit.arms) > 1:
         counts = bandit.type_counts(n_arms)[bandit.type_of]
