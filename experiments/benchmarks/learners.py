@@ -41,7 +41,7 @@ def against_whittle():
     for model in "cycle", "restart", "deadline":
         problem = Problem.of(lj.load(model), 100)
         runs = [training(algorithm, problem) for algorithm in ("hard", "whittle")]
-        memories = [jax.tree.leaves(run.seeds.memory) for run in runs]
+        memories = [jax.tree.leaves(run.state.memory) for run in runs]
         sizes = [round(sum(x[0].nbytes for x in memory) / 1e3) for memory in memories]
         times = [seconds(partial(run.advance, 1000), 1) * 1e3 / 16 for run in runs]
         row(f"`{model}`", problem.bandit.arms[0].n_states, *sizes, *times)

@@ -18,6 +18,11 @@ CONTESTED = Diagnostic(
     "the arms have several ways to a loss that are about as likely, and the paths follow only the "
     "likeliest. The estimate may be too low",
 )
+UNWEIGHED_BORDER = Diagnostic(
+    _MAY_MISS,
+    "some losses are far dearer than the common ones, and no path was found that leads to them. "
+    "The estimate may be too low",
+)
 
 
 class Weighted(NamedTuple):

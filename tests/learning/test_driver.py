@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lipjax as lj
+from lipjax.engines.runtime import loop
 from lipjax.learning import driver
 from lipjax.learning.settings import ALGORITHMS, choose
 from lipjax.policies import Problem
@@ -24,8 +25,8 @@ def training(algorithm, model="restart"):
 @pytest.mark.long
 def test_learners_lower_for_accelerators_as_a_loop_of_fixed_length(algorithm, x64):
     run = training(algorithm)
-    jitted = jax.jit(lambda *arguments: driver._advance(driver.Loop(run.kernel, 5), *arguments))
-    arguments = driver.Shared(run.task, run.world, np.int64(0), np.int64(5)), run.seeds
+    jitted = jax.jit(lambda *arguments: loop.scan(run.loop._replace(length=5), *arguments))
+    arguments = run.stretch(5), run.replicates
     exported = jax.export.export(jitted, platforms=["cuda", "tpu"])(*arguments)
     assert "callback" not in exported.mlir_module()
     outermost = jitted.trace(*arguments).jaxpr.eqns
@@ -45,13 +46,13 @@ def test_stretches_do_not_show_in_a_run():
 @pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 @pytest.mark.long
 def test_a_run_compiles_at_most_two_loops(monkeypatch):
-    lengths, advance = [], driver._advance
+    lengths, scan = [], loop.scan
 
-    def traced(loop, *arguments):
-        lengths.append(loop.steps)
-        return advance(loop, *arguments)
+    def traced(own, *arguments):
+        lengths.extend([own.length] * own.per_replicate)
+        return scan(own, *arguments)
 
-    monkeypatch.setattr(driver, "_advance", traced)
+    monkeypatch.setattr(loop, "scan", traced)
     lj.learn(lj.load("nonindexable"), "relaxed", 5, steps=1234, seeds=1)
     assert sorted(lengths) == [6, 7]
 

@@ -17,7 +17,8 @@ _UNEXPLAINED = 0.05  # the relative variance allowed for what the tilts miss alo
 class Aim(NamedTuple):
     """Tilts that steer the counts to one border. Any tilts give an unbiased estimate."""
 
-    side: int  # the losses that it counts: +1 of passive arms, −1 of active arms and slots, 0 all
+    row_losses: np.ndarray  # [row]: those that it counts. Each loss is counted by one aim
+    slot_loss: float
     tilts: np.ndarray  # [step, flat state]: θ for each step's targets, in forward order
     charges: np.ndarray  # [step]: the gain from acting at which a tied arm's odds stay as they are
     costs: np.ndarray  # [step]: its share of the variance of where the path ends

@@ -4,7 +4,7 @@ A path starts at the fixed point with the noise of independent arms. Its steps a
 probabilities, and it carries the exact log likelihood ratio. The loss at its end times that ratio
 is an unbiased estimate of that step's loss, which is the gap once the start is forgotten.
 
-Where two borders matter, each has its own paths, which count only the losses on that side.
+Each border that matters has its own paths, which count the losses from there to the next one.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from jax import Array, lax
 from scipy.special import logsumexp
 
 from lipjax import rows
-from lipjax.engines import losses
 from lipjax.engines.importance.branching import CHUNK, Aim, programme
 from lipjax.engines.interface import Footprint
 from lipjax.engines.runtime import devices
@@ -32,6 +31,7 @@ _TIE_BREAK = 1 << 16  # the branch of a step's stream. Those below are for the d
 _SLOTS_AT_ONCE = 1024  # about so many states and splits in all the trunks of a replicate's batch
 _LANES_IN_CACHE, _BYTES_IN_CACHE = 512, 2**24
 _LEAST_EFFORT = 0.1  # the share of the batches that an aim gets at least
+_FAIR_SHARE = 0.02  # of the largest aim's part of the gap
 
 
 class TiltedModel(NamedTuple):
@@ -147,12 +147,19 @@ class Design:
     """All that a run of one policy at one N needs besides its streams. It simulates nothing.
 
     `centre` [flat state] is the fixed point, and paths are at least `horizon` steps long.
+    It is `incomplete` if no aim leads to some border that may carry much of the gap.
     """
 
     def __init__(
-        self, policy: Policy, problem: Problem, centre: np.ndarray, aims: list[Aim], horizon: int
+        self,
+        policy: Policy,
+        problem: Problem,
+        centre: np.ndarray,
+        aims: list[Aim],
+        horizon: int,
+        incomplete: bool = False,
     ) -> None:
-        self.policy, self.problem, self.aims = policy, problem, aims
+        self.policy, self.problem, self.aims, self.incomplete = policy, problem, aims, incomplete
         bandit = problem.bandit
         weights = np.maximum(centre, 0) + (bandit.shares[bandit.type_of] == 0)
         self.law = weights / np.bincount(bandit.type_of, weights)[bandit.type_of]
@@ -175,6 +182,12 @@ class Design:
     def horizon(self) -> int:
         return min(own.horizon for own in self.programmes)
 
+    @property
+    def rarest_aim(self) -> Aim:
+        """Among those that carry a fair share of the gap. Plain simulation would wait for it."""
+        fair = _FAIR_SHARE * max(aim.share for aim in self.aims)
+        return max((aim for aim in self.aims if aim.share >= fair), key=lambda aim: aim.depth)
+
     def batches_for(self, relative_error: float, seeds: int) -> int:
         """The batches that are predicted to give this relative standard error."""
         needed = self.batch_variance / (seeds * relative_error**2)
@@ -196,7 +209,7 @@ class Design:
         """The same, with paths of at least so many steps."""
         if horizon <= self.horizon:
             return self
-        return Design(self.policy, self.problem, self.law, self.aims, horizon)
+        return Design(self.policy, self.problem, self.law, self.aims, horizon, self.incomplete)
 
 
 def _seats(order: Order) -> np.ndarray:
@@ -226,7 +239,7 @@ class TiltedRun(Run[None]):
             batching = fitted(design, len(streams))
         with jax.enable_x64():
             ranking = jax.tree.map(np.asarray, design.policy.prepare(design.problem))
-        models = [_model(design, ranking, aim.side) for aim in design.aims]
+        models = [_model(design, ranking, aim) for aim in design.aims]
         loop = Loop(_sampling, design.n_seats, CHUNK)
         super().__init__(loop, models, Replicates(streams, None), batching, step_cost)
         nothing = LogSums(*np.full((3, n_aims, len(streams)), -np.inf))
@@ -305,17 +318,9 @@ class TiltedRun(Run[None]):
         return LogSums(total - trunks, squares - 2 * trunks, largest - trunks)
 
 
-def _model(design: Design, ranking: Ranking, side: int) -> TiltedModel:
-    row_losses, slot_loss = losses.by_row(design.problem), losses.by_slot(design.problem)
-    counted = np.ones(len(row_losses), bool)
-    if side > 0:
-        counted[rows.ACTIVE], slot_loss = False, 0.0
-    elif side < 0:
-        counted[rows.PASSIVE] = False
-    row_losses = np.where(counted, row_losses, 0.0)
-    return TiltedModel(
-        ranking, design.seats, design.splits.tree, row_losses, np.array(slot_loss, float)
-    )
+def _model(design: Design, ranking: Ranking, aim: Aim) -> TiltedModel:
+    slot_loss = np.array(aim.slot_loss, float)
+    return TiltedModel(ranking, design.seats, design.splits.tree, aim.row_losses, slot_loss)
 
 
 def _steps(design: Design, j: int, first: int) -> Step:

@@ -50,7 +50,7 @@ def cost(policy: Policy, problem: Problem, seeds: int, error: float = USUAL_ERRO
     It is infinite where this N's problem has no border to aim at.
     """
     own = design(policy, problem)
-    if own.aims[0].depth == 0:
+    if own.rarest_aim.depth == 0:
         return math.inf
     return own.batches_for(error, seeds) * seeds * own.batch_steps * own.step_cost()
 
@@ -63,14 +63,16 @@ def is_sooner(
     Plain simulation sees a burst of losses with the probability of a normal tail, once in each
     stretch of steps that decides where a path ends. The sizes of bursts vary about exponentially.
     """
-    if law.law != "exponential" or law.onset is None or problem.n_arms < law.onset:
+    if law.law != "exponential" or law.onset is None:
+        return False
+    if problem.n_arms < law.onset and not importance_design.prices_vary_widely(problem):
         return False
     error = options.rtol or USUAL_ERROR
     ours = cost(policy, problem, options.seeds, error)
     if ours == math.inf:
         return False
     own = design(policy, problem)
-    aim = own.aims[0]
+    aim = own.rarest_aim
     stretch = 1 + np.count_nonzero(aim.costs[::-1].cumsum() < 1 / 2)
     log_steps = math.log(2 * stretch / error**2) - special.log_ndtr(-aim.depth)
     log_steps = np.logaddexp(log_steps, math.log(options.seeds * own.horizon))
@@ -161,7 +163,9 @@ class Tilting:
         )
         contested = any(aim.contested for aim in self.design.aims)
         return found.noting(
-            weighted.diagnostic, importance_weights.CONTESTED if contested else None
+            weighted.diagnostic,
+            importance_weights.CONTESTED if contested else None,
+            importance_weights.UNWEIGHED_BORDER if self.design.incomplete else None,
         )
 
     def _estimate(self, found: importance_weights.Weighted) -> GapEstimate:

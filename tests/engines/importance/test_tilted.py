@@ -12,6 +12,7 @@ from lipjax.engines.exact import long_run
 from lipjax.engines.importance import tilted
 from lipjax.engines.runtime import devices
 from lipjax.meanfield import gap_law
+from lipjax.meanfield.asymptotics.large_deviations import ActionMinimiser, RateBounds
 from lipjax.models import random_arm
 from lipjax.policies import Problem, get, priority
 from lipjax.sampling.philox import replicate_streams
@@ -81,10 +82,66 @@ def test_a_gap_that_no_float_can_hold():
 
 def test_ties_and_two_near_borders_against_the_exact_chain():
     bandit = lj.Bandit(with_index([1, 0, 0, -1], 0), 0.5)
-    assert {
-        aim.side for aim in importance_sampling.design(get("lip"), Problem.of(bandit, 10)).aims
-    } == {1, -1}
+    aims = importance_sampling.design(get("lip"), Problem.of(bandit, 10)).aims
+    assert sorted(aim.row_losses.argmax() for aim in aims) == [0, 7]
     assert is_near(measure(bandit, 10, rtol=0.02), exact_gap(bandit, 10))
+
+
+def memoryless(law, rewards, budget, **settings):
+    """The next state has one law, whatever is done. Only acting pays."""
+    arm = lj.Arm(np.tile(law, (len(law), 2, 1)), np.outer(rewards, [0, 1]))
+    return lj.Bandit(arm, budget, **settings)
+
+
+def mean_excess(n_arms, p, border):
+    """E (X − border)⁺ / N, for a binomial X."""
+    counts = np.arange(n_arms + 1)
+    return stats.binom.pmf(counts, n_arms, p) @ np.maximum(counts - border, 0) / n_arms
+
+
+@pytest.mark.parametrize("step", [1e-3, 1e-6, 1e-9, pytest.param(1e-12, marks=pytest.mark.long)])
+@pytest.mark.parametrize("side", ["upper", "lower", "slots"])
+def test_a_dear_border_behind_a_cheap_one(side, step):
+    """At this N, the far border is rare, but carries most of the gap."""
+    n_arms = 12 * round(-math.log10(step))
+    bandit = {
+        "upper": memoryless([0.25, 0.2, 0.55], [1, step, 0], 0.5),
+        "lower": memoryless([0.55, 0.2, 0.25], [0, -step, -1], 0.5),
+        "slots": memoryless([0.55, 0.2, 0.25], [1, 1 - step, -1], 0.5, at_most=True),
+    }[side]
+    near, far = (mean_excess(n_arms, p, n_arms // 2) for p in (0.45, 0.25))
+    row = measure(bandit, n_arms, rtol=0.03)
+    assert is_near(row, step * near + (1 - step) * far)
+    assert not row.diagnostics
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("bandit", "n_arms"),
+    [
+        (lj.Bandit(with_index([1, 1e-6, 0, 0], 1), 0.75), 12),
+        (lj.Bandit(with_index([0, -1e-5, -1e-5, -1], 0), 1 / 6), 12),
+        (lj.Bandit(with_index([1, 1e-3, 1e-7, 0], 0), 0.75), 12),
+        (memoryless([0.1, 0.4, 0.4, 0.1], [1, 1e-8, 0, 0], 0.5), 16),
+    ],
+    ids=["split level tied", "cheap level tied", "three borders", "on the cheap border"],
+)
+def test_near_ties_against_the_exact_chain(bandit, n_arms):
+    assert len(importance_sampling.design(get("lip"), Problem.of(bandit, n_arms)).aims) > 1
+    assert is_near(measure(bandit, n_arms, rtol=0.03), exact_gap(bandit, n_arms))
+
+
+def test_auto_tilts_to_a_dear_border_before_the_cheap_one_is_rare():
+    bandit, lip = memoryless([0.25, 0.24, 0.51], [1, 1e-9, 0], 0.5), get("lip")
+    law, problem = gap_law(bandit), Problem.of(bandit, 100)
+    assert law.onset > 100
+    assert importance_sampling.is_sooner(lip, problem, law, registry.ENGINES["counts"], Options())
+
+
+def test_a_dear_border_without_a_route_is_warned_of(monkeypatch):
+    monkeypatch.setattr(ActionMinimiser, "by_sweeps", lambda *_: RateBounds(0.0, None))
+    row = measure(memoryless([0.25, 0.2, 0.55], [1, 1e-7, 0], 0.5), 100, steps=1)
+    assert any("far dearer" in own.note for own in row.diagnostics)
 
 
 @pytest.mark.long

@@ -41,7 +41,7 @@ class Step:
         run = Training(algorithm, self.settings, Problem.of(bandit, N), replicate_streams(0, "", 1))
         run.advance(time)
         self.learner, self.task, self.n_active = run.kernel.learner, run.task, bandit.n_active(N)
-        self.before, states = jax.tree.map(lambda x: x[0], (run.seeds.memory, run.seeds.states))
+        self.before, states = jax.tree.map(lambda x: x[0], (run.state.memory, run.state.states))
         act, update = (jax.jit(partial(f, self.settings)) for f in self.learner[2:4])
         active = np.asarray(act(self.task, STREAM, time, self.before, states))
         rng, rows = np.random.default_rng(0), 2 * states + active

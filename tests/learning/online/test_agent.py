@@ -52,7 +52,7 @@ def same(one, other):
 def test_an_agent_is_the_learner_of_learn(algorithm, x64):
     bandit, streams = plain.mixed(), replicate_streams(3, "agent", 1)
     run = driver.Training(algorithm, choose(algorithm, n_arms=N), Problem.of(bandit, N), streams)
-    types, states = np.asarray(run.task.types), run.seeds.states[0]
+    types, states = np.asarray(run.task.types), run.state.states[0]
     agent, first = Agent([2, 3], N, 0.4, algorithm, types=types, seed=3), bandit.offsets[types]
     world = jax.jit(lambda time, *step: run.world.step(driver.stream_at(streams[0], time), *step))
     for time in range(300):
