@@ -27,7 +27,9 @@ class Ticks(NamedTuple):
     """The labels along one axis."""
 
     texts: tuple[str, ...]
-    chosen: bool  # false for the 0, 1, 2 … that pandas supplies when nobody gave labels
+    # False for the 0, 1, 2 … that pandas supplies when nobody gave labels. pandas 3 makes the same
+    # of a dict's keys 0, 1, 2 …, so they still count as labels wherever just those are wanted.
+    chosen: bool
 
 
 class Labelled(NamedTuple):
@@ -107,7 +109,7 @@ def in_order(given: object, values: np.ndarray, wanted: Sequence[str], what: str
     if not hasattr(given, "loc"):
         return values
     ticks = labelled(given, what, transitions=False).ticks[0]
-    if ticks is None or not ticks.chosen or set(ticks.texts).isdisjoint(wanted):
+    if ticks is None or set(ticks.texts).isdisjoint(wanted):
         return values
     return values[positions(ticks, wanted, f"{what}: its labels")]
 
@@ -124,14 +126,17 @@ def _axes(names: Sequence[object]) -> tuple[str | None, ...]:
     return tuple(axes)
 
 
-def _ticks(index: "pd.Index", what: str) -> Ticks:
+def is_default_index(index: "pd.Index") -> bool:
     import pandas as pd
 
+    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+
+
+def _ticks(index: "pd.Index", what: str) -> Ticks:
     # One missing value turns a column of whole numbers into floats, so 1.0 is the label 1.
     texts = tuple(str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in index)
     check_distinct(texts, f"{what}: the label")
-    supplied = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
-    return Ticks(texts, not supplied)
+    return Ticks(texts, chosen=not is_default_index(index))
 
 
 def _from_pandas(data: "pd.DataFrame | pd.Series", what: str, transitions: bool) -> Labelled:
@@ -179,13 +184,20 @@ def _from_cells(cells: np.ndarray, what: str, transitions: bool) -> Labelled:
     return _stacked(list(cells), what, transitions)
 
 
+def as_vector(part: Labelled) -> Labelled:
+    """A single row or column, as MATLAB and data frames hold a vector."""
+    is_row = part.values.shape[0] == 1 and part.values.shape[1] > 1
+    return Labelled(part.what, part.values.ravel(), (None,), (part.ticks[1 if is_row else 0],))
+
+
 def _item(given: object, what: str, transitions: bool) -> Labelled:
     """One of a list. Being a thing of its own, a vector runs over states, and a square matrix of
     transitions over states and next states."""
     item = labelled(given, what, transitions=transitions)
     shape = item.values.shape
-    if not transitions and len(shape) == 2 and 1 in shape and item.plain:
-        item = Labelled(what, item.values.ravel(), (None,), (None,))
+    is_vector = len(shape) == 2 and (shape[1] == 1 or (shape[0] == 1 and item.plain))
+    if is_vector and not transitions:
+        item = as_vector(item)
     if item.values.ndim == 1:
         return item._replace(axes=("state",))
     if not transitions or len(shape) != 2 or shape[0] != shape[1] or all(item.axes):
@@ -204,6 +216,7 @@ def _stacked(given: Sequence[object], what: str, transitions: bool) -> Labelled:
     items = [_item(item, f"{what}[{j}]", transitions) for j, item in enumerate(given)]
     first = items[0]
     ticks: list[Ticks | None] = [None] * first.values.ndim
+    defaults = ticks.copy()  # for an axis that no item has chosen labels for
     stack: list[np.ndarray] = []
     for item in items:
         if all(item.axes) and set(item.axes) == set(first.axes):
@@ -214,10 +227,12 @@ def _stacked(given: Sequence[object], what: str, transitions: bool) -> Labelled:
             raise LipjaxError(f"{item}, but {first}")
         values = item.values
         for axis, labels in enumerate(item.ticks):
+            defaults[axis] = defaults[axis] or labels
             if labels and not ticks[axis] and (order := reference(labels, leads=not stack)):
                 ticks[axis] = Ticks(order, chosen=True)
             if labels and (wanted := ticks[axis]):
                 taken = positions(labels, wanted.texts, f"{item.what}: its labels")
                 values = values.take(taken, axis)
         stack.append(values)
+    ticks = [own or default for own, default in zip(ticks, defaults, strict=True)]
     return Labelled(what, np.array(stack), (None, *first.axes), (None, *ticks))

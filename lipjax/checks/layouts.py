@@ -12,7 +12,7 @@ import numpy as np
 
 from lipjax.checks import axes as shapes
 from lipjax.checks.axes import ALL, Axes, AxisOrder, shown, without
-from lipjax.checks.labelled import Labelled, action_order, positions, reference
+from lipjax.checks.labelled import Labelled, action_order, as_vector, positions, reference
 from lipjax.checks.laws import ACTIONS, MOST_ALLOWANCE
 from lipjax.checks.spellings import ANSWERS
 from lipjax.errors import LipjaxError, listing
@@ -47,7 +47,8 @@ def arrange(
     signatures state an order of axes, whereas a file has none unless it is named.
     """
     named = AxisOrder.parse(order)
-    if not in_file and _as_in_signature(transitions, rewards, named):
+    bare = not in_file and _as_in_signature(transitions, rewards, named)
+    if bare and not _renumbered([*transitions, *rewards], labels):
         p, r = transitions[0].values, rewards[0].values
         return Arranged(p.reshape(-1, *p.shape[-3:]), r.reshape(-1, *r.shape[-2:]), labels, [])
     reader = _Reader(named, labels, in_file)
@@ -63,6 +64,14 @@ def arrange(
             f"Label them 'passive' and 'active' to say which is which"
         )
     return Arranged(np.ascontiguousarray(p), np.array(r, order="C"), reader.labels, reader.notes)
+
+
+def _renumbered(parts: Sequence[Labelled], labels: Labels) -> bool:
+    """Whether `labels` put the 0, 1, 2 … along some axis in another order."""
+    indexes = [ticks.texts for part in parts for ticks in part.ticks if ticks]
+    return any(
+        own != wanted and set(own) == set(wanted) for own in indexes for wanted in labels.values()
+    )
 
 
 def _as_in_signature(
@@ -109,7 +118,7 @@ class _Reader:
         """[arm, state, action], for the actions that `p` holds."""
         lengths = shapes.sizes(ALL, p.shape)
         if part.values.shape in ((1, lengths["state"]), (lengths["state"], 1)):
-            part = _as_vector(part)
+            part = as_vector(part)
         ways = shapes.of_rewards(part, self.named.rewards, self.model, lengths, joint)
         readings = self._readings(part, ways)
         readings = [own._replace(values=_expected(own.values, p)) for own in readings]
@@ -229,12 +238,6 @@ def _actions_are_answers(part: Labelled, reading: _Reading) -> bool:
     """No and yes may as well be states, so a reading that needs them as actions comes second."""
     ticks = dict(zip(reading.axes, part.ticks, strict=True)).get("action")
     return ticks is not None and any(text.strip().lower() in ANSWERS for text in ticks.texts)
-
-
-def _as_vector(part: Labelled) -> Labelled:
-    """A single row or column, as MATLAB and data frames hold a vector."""
-    ticks = part.ticks[int(part.values.shape[0] == 1 and part.values.shape[1] > 1)]
-    return Labelled(part.what, part.values.ravel(), (None,), (ticks,))
 
 
 @np.errstate(all="ignore")  # rows that are no laws are refused later, with their place
