@@ -3,6 +3,7 @@
 Names load on first use, so that importing the package is quick and changes no global setting.
 """
 
+import sys
 from typing import TYPE_CHECKING
 
 from lipjax import lazy
@@ -64,7 +65,23 @@ __all__ = [
 ]
 
 
-__getattr__ = lazy.loader(__name__, _HOMES | {name: name for name in _PACKAGES})
+_load = lazy.loader(__name__, _HOMES | {name: name for name in _PACKAGES})
+
+
+def _offer_environment() -> None:
+    if "gymnasium" in sys.modules:
+        from lipjax.learning.online.registration import register
+
+        register()
+
+
+_offer_environment()
+
+
+def __getattr__(name: str) -> object:
+    found = _load(name)
+    _offer_environment()  # Gymnasium may have been imported after lipjax
+    return found
 
 
 def __dir__() -> list[str]:

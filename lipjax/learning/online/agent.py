@@ -11,14 +11,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from lipjax.checks.labelled import in_order
 from lipjax.errors import LipjaxError, checked_integer, listing, unknown, within
 from lipjax.learning import costs, driver
 from lipjax.learning.interface import LearnedIndex, Outline, Task, Transition, active_of
-from lipjax.learning.online import agent_file, input_checks
+from lipjax.learning.online import agent_file, arm_ids, input_checks
 from lipjax.learning.settings import ALGORITHMS, Schedule, Settings, choose
 from lipjax.sampling import fusion, philox
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from lipjax.formats.logs.observations import Source
 
 KEEP_THE_BUDGET = ("hard", "model", "whittle")
@@ -59,6 +62,8 @@ class Agent:
     and then `n_states` may be a list with one number for each type. `algorithm` is "model", "hard"
     or "whittle", and `preset` and `settings` are as for `learn`. With a `log`, in any form that
     `estimate` takes, it starts from what that shows.
+
+    Series are matched by their ids, and plain arrays are in the order of the `states` beside them.
     """
 
     def __init__(
@@ -77,6 +82,7 @@ class Agent:
         outline = _outline(n_states, n_arms, budget, types)
         chosen = choose(_checked(algorithm), preset, len(outline.types), **settings)
         self._begin(algorithm, chosen, outline, checked_integer("seed", seed, 0))
+        self._ids: pd.Index | None = arm_ids.labels_of(types, len(outline.types))
         if log is not None:
             from lipjax.learning.online import warm_start  # it loads pandas
 
@@ -98,10 +104,18 @@ class Agent:
             self._now = _Moment(np.int64(0), _init(self._kernel, self._task, self._origin))
 
     def act(self, states: ArrayLike) -> np.ndarray:
-        """bool [arm]: exactly M arms to activate. Until `observe`, asking again gives the same."""
-        flat = self._numbering.flat(states, "states")
+        """bool [arm], in the order of `states`: exactly M arms to activate.
+
+        Until `observe`, asking again gives the same.
+        """
+        alignment = self._aligned({"states": states})
+        flat = self._numbering.flat(alignment.ordered("states", states), "states")
         with jax.enable_x64(), self._cost.placed():
-            return np.array(_act(self._kernel, self._task, self._origin, self._now, flat))
+            active = np.array(_act(self._kernel, self._task, self._origin, self._now, flat))
+        self._ids = alignment.ids
+        if "states" in alignment.places:
+            return active[alignment.places["states"].argsort()]
+        return active
 
     def observe(
         self, states: ArrayLike, active: ArrayLike, rewards: ArrayLike, next_states: ArrayLike
@@ -112,15 +126,22 @@ class Agent:
         exceed the budget. A bad observation raises an error and changes nothing.
         """
         outline, now = self._outline, self._now
+        given = {"states": states, "active": active, "rewards": rewards, "next_states": next_states}
+        alignment = self._aligned(given)
+        own = {name: alignment.ordered(name, values) for name, values in given.items()}
         step = (
-            self._numbering.flat(states, "states"),
-            input_checks.actions(active, len(outline.types), outline.n_active),
-            input_checks.rewards(rewards, len(outline.types)),
-            self._numbering.flat(next_states, "next_states"),
+            self._numbering.flat(own["states"], "states"),
+            input_checks.actions(own["active"], len(outline.types), outline.n_active),
+            input_checks.rewards(own["rewards"], len(outline.types)),
+            self._numbering.flat(own["next_states"], "next_states"),
         )
         with jax.enable_x64(), self._cost.placed():
             memory = _update(self._kernel, self._task, self._origin, now, Transition._make(step))
-        self._now = _Moment(now.time + 1, memory)
+        self._now, self._ids = _Moment(now.time + 1, memory), alignment.ids
+
+    def _aligned(self, arguments: dict[str, ArrayLike]) -> arm_ids.Alignment:
+        alike = len(self._outline.sizes) == 1 and self._kernel.settings.tables == "type"
+        return arm_ids.align(arguments, len(self._outline.types), self._ids, alike)
 
     def _estimated(self) -> LearnedIndex:
         with jax.enable_x64(), self._cost.placed():
@@ -145,6 +166,7 @@ class Agent:
             seed=self._seed,
             time=int(self._now.time),
             memory=agent_file.by_name(self._now.memory),
+            ids=None if self._ids is None else arm_ids.as_texts(self._ids),
         )
         agent_file.write(Path(path), contents)
 
@@ -158,6 +180,7 @@ class Agent:
             agent._begin(_checked(found.algorithm), found.settings, found.outline, found.seed)
             memory = agent_file.shaped_like(agent._now.memory, found.memory)
         agent._now = _Moment(np.int64(found.time), memory)
+        agent._ids = None if found.ids is None else arm_ids.from_texts(found.ids)
         return agent
 
     def __repr__(self) -> str:
@@ -183,6 +206,8 @@ def _outline(
     given = np.atleast_1d(np.asarray(n_states, object)).tolist()
     sizes = np.array([checked_integer("n_states", size, 1, _MOST_STATES) for size in given], int)
     by_type = np.ndim(n_states) > 0
+    if by_type:
+        sizes = in_order(n_states, sizes, [str(k) for k in range(len(sizes))], "n_states")
     if types is None:
         if len(sizes) != 1:
             raise LipjaxError(f"n_states lists {len(sizes)} types, so `types` must give each arm's")

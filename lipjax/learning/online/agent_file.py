@@ -34,6 +34,7 @@ class AgentContents(NamedTuple):
     seed: int
     time: int
     memory: dict[str, np.ndarray]
+    ids: list[str] | None = None  # of the arms, if they came in labelled Series
 
 
 def by_name(memory: object) -> dict[str, np.ndarray]:
@@ -66,6 +67,8 @@ def write(path: Path, contents: AgentContents) -> None:
     text = json.dumps(header)
     arrays = {"n_states": contents.outline.sizes, "types": contents.outline.types}
     arrays |= contents.memory
+    if contents.ids is not None:
+        arrays["ids"] = np.frombuffer(json.dumps(contents.ids).encode(), np.uint8)
     data = io.BytesIO()  # HDF5 does not fail cleanly on a full disk
     with h5netcdf.File(data, "w") as file:
         file.attrs["agent_format_version"] = FORMAT_VERSION
@@ -104,8 +107,9 @@ def read(path: Path, schedules: Mapping[str, Schedule]) -> AgentContents:
     header = json.loads(text)
     outline = Outline(arrays.pop("n_states"), arrays.pop("types"), header["n_active"])
     settings = _decoded(header["settings"], schedules)
+    ids = json.loads(arrays.pop("ids").tobytes()) if "ids" in arrays else None
     return AgentContents(
-        header["algorithm"], settings, outline, header["seed"], header["time"], arrays
+        header["algorithm"], settings, outline, header["seed"], header["time"], arrays, ids
     )
 
 

@@ -1,5 +1,6 @@
 """Any `Bandit` as a Gymnasium environment, so that others' agents can meet the bound and LIP."""
 
+import os
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,8 +9,11 @@ from numpy.typing import ArrayLike
 from lipjax import rows
 from lipjax.bandit import Bandit, require_long_run
 from lipjax.checks import as_floats
+from lipjax.checks.labelled import in_order
 from lipjax.engines import initial_states
 from lipjax.errors import LipjaxError, checked_integer, require
+from lipjax.formats import load
+from lipjax.learning.online import registration
 from lipjax.solve import priority_orders, relax
 from lipjax.solve.relaxation import check_bandit
 
@@ -19,6 +23,8 @@ else:
     gymnasium = require("gymnasium", "gym", "the Gymnasium environment")
 
 _MOST_ARMS = 10**7
+
+registration.register()
 
 
 class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
@@ -31,9 +37,14 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
 
     The reward is the mean over the arms, whose long-run average cannot pass `bound`. `info` holds
     each arm's `active` and `rewards`. `start` is "uniform", "stationary" or a state's label.
+    `bandit` may also be a name or a file, as for `load`.
     """
 
-    def __init__(self, bandit: Bandit, n_arms: int, *, start: str = "uniform") -> None:
+    def __init__(
+        self, bandit: Bandit | str | os.PathLike[str], n_arms: int, *, start: str = "uniform"
+    ) -> None:
+        if isinstance(bandit, str | os.PathLike):
+            bandit = load(bandit)
         n_arms = checked_integer("the number of arms N", n_arms, 2, _MOST_ARMS)
         require_long_run(check_bandit(bandit), "the Gymnasium environment")
         relaxation = relax(bandit.at_size(n_arms))
@@ -44,7 +55,7 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
         self.action_space = gymnasium.spaces.Box(-1, 1, (n_arms,), np.float32)
         arguments = {"bandit": bandit, "n_arms": n_arms, "start": start}
         self.spec = gymnasium.envs.registration.EnvSpec(
-            "lipjax/Bandit-v0", f"{__name__}:Environment", kwargs=arguments
+            registration.ENVIRONMENT_ID, registration.ENTRY_POINT, kwargs=arguments
         )
         self._bandit, self._first = bandit, bandit.offsets[self.types]
         self._start = initial_states.law(relaxation, start)
@@ -76,13 +87,13 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
 
     def lip(self, observation: ArrayLike) -> np.ndarray:
         """The action of the Lagrangian index policy."""
-        states = np.asarray(observation)
+        states = _by_number(observation, np.asarray(observation), "an observation")
         if not self.observation_space.contains(states):
             raise LipjaxError(f"an observation is a state for each of the {len(self.types):,} arms")
         return self._lip[self._first + states]
 
     def _chosen(self, action: ArrayLike) -> np.ndarray:
-        scores = as_floats(action, "an action")
+        scores = _by_number(action, as_floats(action, "an action"), "an action")
         if scores.shape != self.types.shape or np.isnan(scores).any():
             raise LipjaxError(
                 f"an action is a score for each of the {len(self.types):,} arms, with no NaN. "
@@ -99,6 +110,13 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
         draws = visited + self.np_random.random(len(visited))
         entries = self._cumulative.searchsorted(draws, side="right")
         return kernel.indices[np.minimum(entries, kernel.indptr[visited + 1] - 1)]
+
+
+def _by_number(given: ArrayLike, values: np.ndarray, what: str) -> np.ndarray:
+    """In the order of the arms, if a Series is labelled with their numbers."""
+    if not hasattr(given, "loc") or values.ndim != 1:
+        return values
+    return in_order(given, values, [str(arm) for arm in range(len(values))], what)
 
 
 def _running_sums(bandit: Bandit) -> np.ndarray:

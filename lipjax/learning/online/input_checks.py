@@ -9,7 +9,7 @@ from lipjax.errors import LipjaxError
 from lipjax.learning.interface import LARGEST_REWARD, Outline
 
 
-def _vector(values: ArrayLike, name: str, n_arms: int) -> np.ndarray:
+def vector(values: ArrayLike, name: str, n_arms: int) -> np.ndarray:
     if np.ma.is_masked(values):
         raise LipjaxError(f"{name} has masked entries, but every arm needs a value")
     try:
@@ -27,7 +27,7 @@ def _vector(values: ArrayLike, name: str, n_arms: int) -> np.ndarray:
 
 def numbers_below(values: ArrayLike, name: str, n_arms: int, limit: int | np.ndarray) -> np.ndarray:
     """int32 [arm]: whole numbers from 0 to below the limit, which may be each arm's own."""
-    array = _vector(values, name, n_arms)
+    array = vector(values, name, n_arms)
     valid = (array >= 0) & (array < limit)
     if array.dtype.kind == "f":
         valid &= array == np.floor(array)
@@ -60,7 +60,7 @@ def actions(values: ArrayLike, n_arms: int, n_active: int) -> np.ndarray:
 
 
 def rewards(values: ArrayLike, n_arms: int) -> np.ndarray:
-    array = _vector(values, "rewards", n_arms).astype(np.float64)
+    array = vector(values, "rewards", n_arms).astype(np.float64)
     if not (valid := np.abs(array) <= LARGEST_REWARD).all():
         arm = valid.argmin()
         raise LipjaxError(

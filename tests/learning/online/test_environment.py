@@ -3,6 +3,7 @@ import sys
 
 import gymnasium
 import numpy as np
+import pandas as pd
 import pytest
 from gymnasium.utils.env_checker import check_env
 
@@ -86,3 +87,26 @@ def test_without_gymnasium_only_the_environment_is_missing():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
     assert b"needs the 'gym' extra" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "imports", ["import gymnasium, lipjax", "import lipjax, gymnasium; lipjax.LipjaxError"]
+)
+def test_it_is_registered_whichever_is_imported_first(imports):
+    script = f"{imports}; assert 'lipjax/Bandit-v0' in gymnasium.registry"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_gymnasium_makes_it_by_name():
+    assert gymnasium.make("lipjax/Bandit-v0").unwrapped.types.shape == (100,)
+    env = gymnasium.make("lipjax/Bandit-v0", bandit="cycle", n_arms=5, max_episode_steps=2)
+    states, _ = env.reset(seed=0)
+    assert [env.step(env.unwrapped.lip(states))[3] for _ in range(2)] == [False, True]
+
+
+def test_a_series_of_scores_goes_by_the_arms_numbers():
+    env = Environment(plain.mixed(), 5)
+    env.reset(seed=0)
+    scores = pd.Series({4: 1, 2: 1, 0: 0, 1: 0, 3: 0})
+    assert env.step(scores)[4]["active"].tolist() == [0, 0, 1, 0, 1]
