@@ -135,6 +135,6 @@ def guarded(function: Callable[..., T]) -> Callable[..., T]:
     @wraps(function)
     def kernel(*arguments: object) -> T:
         leaves, structure = jax.tree.flatten(function(*arguments))
-        return structure.unflatten([*map(_guard.bind, leaves[:1]), *leaves[1:]])
+        return jax.tree.unflatten(structure, [*map(_guard.bind, leaves[:1]), *leaves[1:]])
 
     return kernel

@@ -117,7 +117,7 @@ def _by_allocation(
 
     def rule(step: int, possible: np.ndarray) -> _Moves:
         every = callbacks.call_interruptibly(_allocations, code, params, np.int64(step), placements)
-        active = every[possible]
+        active = np.asarray(every)[possible]
         decisions = zip(possible.tolist(), map(tuple, active.tolist()), strict=True)
         return _Moves(active, np.array([next_law(*decision) for decision in decisions]))
 

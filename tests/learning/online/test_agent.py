@@ -149,7 +149,7 @@ def test_a_saved_agent_continues_to_the_same_numbers(algorithm, settings, tmp_pa
 def test_a_schedule_that_is_code_is_given_again(tmp_path):
     path, falling = tmp_path / "agent.nc", optax.linear_schedule(1, 0, 100)
     Agent(3, N, 0.4, epsilon=falling).save(path)
-    assert Agent.load(path, epsilon=falling)._kernel.settings.epsilon is falling
+    assert Agent.load(path, epsilon=falling)._kernel.settings.epsilon.function is falling
     with pytest.raises(lj.LipjaxError, match=r"Agent.load\(path, epsilon=...\)"):
         Agent.load(path)
     with pytest.raises(lj.LipjaxError, match="this epsilon differs"):
