@@ -89,3 +89,17 @@ def member(seed, sizes=(8, 12, 20, 35, 60, 100)):
         lambda: channel(size // 2, uniform(0.05, 0.95), uniform(0.05, 0.95)),
     ][seed % N_KINDS]()
     return lj.Bandit(arm, rng.choice([0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9]))
+
+
+def repair(running, repairing, wear):
+    """A machine wears until it is broken, and acting renews it. Both have a cost in each state."""
+    size = len(running)
+    passive = birth_death(np.full(size, wear), np.zeros(size))
+    costs = np.array([running, repairing], float)
+    return lj.Arm.from_matrices(passive, np.eye(size)[[0] * size], *-costs)
+
+
+def retention(joining, leaving, name="arm"):
+    """A member earns 1 and stays while contacted. Only a contact makes anyone join."""
+    passive, active = [[1, 0], [leaving, 1 - leaving]], [[1 - joining, joining], [0, 1]]
+    return lj.Arm.from_matrices(passive, active, [0, 1], [0, 1], name=name)

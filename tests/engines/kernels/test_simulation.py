@@ -40,16 +40,24 @@ def test_the_three_engines_agree(bandit, policy, n_arms):
         assert plain.agrees(found.gap, found.gap_se, exact.gap, 1e-15)
 
 
+def long_run_whittle(relaxation):
+    return [own.index.round(9) for own in lj.whittle_index(relaxation.bandit)]
+
+
+# The reference values for deadlines break ties of the long-run index at random.
+UNIFORM_TIES = lj.policies.priority(long_run_whittle)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "n_arms", "engine", "expected"),
     [
         ("restart", 100, "arms", {"lip": (-2.2195, 3e-4), "whittle": (-2.2198, 2e-4)}),
         ("restart", 100, "counts", {"lip": (-2.2195, 3e-4)}),
-        ("deadline", 5, "arms", {"lip": (-0.1812, 3e-4), "whittle": (-0.1912, 2e-4)}),
+        ("deadline", 5, "arms", {"lip": (-0.1812, 3e-4), UNIFORM_TIES: (-0.1912, 2e-4)}),
         ("deadline", 5, "arms", {"random": (-0.3827, 4e-4)}),
         ("deadline", 5, "counts", {"lip": (-0.1812, 3e-4)}),
-        ("deadline-mixed", 20, "arms", {"lip": (-0.0077, 4e-4), "whittle": (-0.0147, 2e-4)}),
+        ("deadline-mixed", 20, "arms", {"lip": (-0.0077, 4e-4), UNIFORM_TIES: (-0.0147, 2e-4)}),
         ("deadline-mixed", 20, "arms", {"random": (-0.2650, 3e-4)}),
         ("cycle", 100, "counts", {"lip": (0.115431, 4.2e-5)}),
         ("cycle", 1000, "arms", {"lip": (0.114234, 7e-6)}),
