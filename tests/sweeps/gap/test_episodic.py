@@ -123,8 +123,9 @@ def test_the_command_line(cli):
     ],
 )
 def test_the_sweep_says_whether_the_plan_is_degenerate(sizes, words, cli, tmp_path):
-    """Nothing moves, so the budget ends between the two states at N = 4 and 8, but not 5 or 9."""
-    arm = lj.Arm.from_matrices(np.eye(2), np.eye(2), [0, 0], [1, 0])
+    """A quarter of the arms move to state 0, which is the budget at N = 4 and 8, but not 5 or 9."""
+    moves = [[0.25, 0.75], [0.25, 0.75]]
+    arm = lj.Arm.from_matrices(moves, moves, [0, 0], [1, 0])
     bandit = lj.Bandit(arm, 0.25, horizon=2).started(np.array([1, 3]))
     lj.save(bandit, tmp_path / "model.json")
     assert words in cli("sweep", tmp_path / "model.json", "--policy", "myopic", "--n", sizes).out
