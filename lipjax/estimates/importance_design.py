@@ -24,6 +24,8 @@ _FAR_BEHIND = 25.0  # routes that are less likely by e to this power are not cha
 _NEGLIGIBLE = 1e-4  # a border with a smaller share of the gap gets no paths of its own
 _NOTICEABLE = 1e-2  # a border with this share must have a route that can be trusted
 _STEEP = 8.0  # the paths to one border also serve those beyond it, up to this many times its price
+_DEAR = 50.0  # times the nearest border's price. Its paths see enough of all cheaper losses
+_DEPENDENCE = 4.0  # dependent arms are allowed so many times the variance of independent ones
 _WIDE_STEP, _WIDE_RANGE = 1e2, 1e4  # ratios of prices: of two neighbours, and of the extremes
 _MOST_SEARCHED = 100_000  # steps that the searches for further borders follow: some seconds
 _RARE = 10.0  # from this value of cN on, paths do not leave the fixed point's piece by chance
@@ -49,8 +51,14 @@ def design(policy: Policy, problem: Problem) -> Design:
         nearest, direct = _routes_of_no_cost(region), False
     if not nearest:
         return _untilted(policy, problem, centre)
-    found = crossings(region, nearest, tolerance, n_arms, _STEEP, _MOST_SEARCHED)
-    routes, shares, incomplete = _weigh(found, n_arms)
+    dear = _dear_and_near(region, nearest[0], n_arms)
+    if prices_vary_widely(problem, _STEEP) and dear[np.append(region.occupied, True)].any():
+        found = crossings(region, nearest, tolerance, n_arms, _STEEP, _MOST_SEARCHED)
+        routes, shares, incomplete = _weigh(found, n_arms)
+    else:
+        routes, shares, _ = _weigh([_crossing(region, route) for route in nearest], n_arms)
+        # No search leads to a state that only a swing fills.
+        incomplete = prices_vary_widely(problem) and bool(dear.any())
     if routes[-1].rate == 0 and not incomplete:
         return _untilted(policy, problem, centre, weighed=True)
     for k, route in enumerate(routes):
@@ -67,14 +75,14 @@ def design(policy: Policy, problem: Problem) -> Design:
     return Design(policy, problem, centre, aims, horizon, incomplete)
 
 
-def prices_vary_widely(problem: Problem) -> bool:
+def prices_vary_widely(problem: Problem, step: float = _WIDE_STEP) -> bool:
     """Whether cheap and common losses may hide dear and rare ones from plain simulation."""
     held = problem.bandit.shares[problem.bandit.type_of] > 0
     prices = np.append(rows.by_state(losses.by_row(problem))[held], losses.by_slot(problem))
     prices = np.sort(prices[prices > 0])
     if len(prices) == 0:
         return False
-    has_wide_step = (prices[1:] > _WIDE_STEP * prices[:-1]).any()
+    has_wide_step = (prices[1:] > step * prices[:-1]).any()
     return bool(has_wide_step or prices[-1] > _WIDE_RANGE * prices[0])
 
 
@@ -88,6 +96,30 @@ def _routes_of_no_cost(region: Region) -> list[Route]:
         for border in region.lossy_borders()
         if border.margin <= EDGE and region.price(border, region.mu) > 0
     ]
+
+
+def _dear_and_near(region: Region, nearest: Route, n_arms: int) -> np.ndarray:
+    """[state, then an unused slot]: whether its loss may be worth a search, which can be slow.
+
+    Independent arms move a share m with a probability below exp(−2m²N), by Hoeffding's inequality.
+    That is widened for their dependence, and further if the nearest route is likelier than it.
+    """
+    field, price = region.field, region.price(nearest.border, nearest.end)
+    mass = np.bincount(field.levels, region.mu)
+    over = mass.cumsum() - field.budget  # [level]: with this level active too
+    margins = np.where(region.index > 0, -over[field.levels], (over - mass)[field.levels])
+    margins = np.maximum(np.append(margins, over[field.n_eligible - 1]), 0)
+    can_lose = region.reachable & (field.levels < field.n_eligible)
+    prices = np.append(np.where(can_lose, np.abs(region.index), 0), region.slot_loss)
+    curvature = min(2, nearest.rate / nearest.border.margin**2) if nearest.rate > 0 else 2
+    behind = n_arms * (curvature / _DEPENDENCE * margins**2 - nearest.rate)
+    chances = np.exp(-np.maximum(behind, 0))
+    return (prices > _DEAR * price) & (prices * chances > _NEGLIGIBLE * price)
+
+
+def _crossing(region: Region, route: Route) -> BorderCrossing:
+    price = region.price(route.border, route.end)
+    return BorderCrossing(route.border, price, price, route.rate, route)
 
 
 def _weigh(found: list[BorderCrossing], n_arms: int) -> tuple[list[Route], np.ndarray, bool]:
