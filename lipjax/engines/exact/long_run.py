@@ -19,7 +19,7 @@ from lipjax.solve.priority_orders import Order, order_of
 
 MAX_PLACEMENTS = 2100  # three states to N = 63, two states to N = 2,099
 MAX_DECISION_ENTRIES = 12_000_000  # (placement, decision, next placement) for `optimal`
-_ROUNDING = 1e-13  # of the largest loss or bias: a smaller improvement is none
+_ROUNDING = 1e-13  # of a decision's loss and biases: a smaller improvement is none
 _NEGLIGIBLE = 100  # a tie's split that is this many e-folds below the likeliest weighs under 1e-40
 
 
@@ -109,19 +109,30 @@ def optimal_averages(problem: Problem, start: str = "stationary") -> Averages:
     populations, placements = space(problem)
     owner, active, rows = decisions(problem, populations, placements)
     values = _values(problem, placements[owner], active)
-    firsts, loss = np.unique(owner, return_index=True)[1], values[:, 1]
-    chosen = np.lexsort([loss, owner])[firsts]
-    for _ in range(1000):
-        chains = Chains(generator(rows[chosen])[None])
+    chosen = _least_loss_policy(owner, rows, values[:, 1])
+    return _long_run(problem, populations, rows[chosen], values[chosen], start)
+
+
+def _least_loss_policy(owner: np.ndarray, chain: np.ndarray, loss: np.ndarray) -> np.ndarray:
+    """[placement]: the best decision in each.
+
+    Each comparison is judged against the size of its own terms. Against the largest loss of all,
+    a penalty of 1e18 that is never paid would hide every improvement.
+    """
+    firsts = np.unique(owner, return_index=True)[1]
+    chosen, tried = np.lexsort([loss, owner])[firsts], set()
+    while chosen.tobytes() not in tried:  # only rounding can lead back to an earlier policy
+        tried.add(chosen.tobytes())
+        chains = Chains(generator(chain[chosen])[None])
         gain, bias = (x[0, :, 0] for x in chains.gain_and_bias(loss[None, chosen, None], False))
-        reach, worth = rows @ gain, loss + rows @ bias
-        worth[reach > np.minimum.reduceat(reach, firsts)[owner] + _ROUNDING * loss.max()] = np.inf
+        reach, worth = chain @ gain, loss + chain @ bias
+        noise = _ROUNDING * (loss + chain @ np.abs(bias))
+        least_reach = np.minimum.reduceat(reach, firsts)[owner]
+        worth[reach > least_reach + _ROUNDING * np.abs(reach) + noise] = np.inf
         best = np.lexsort([worth, owner])[firsts]
-        better = worth[best] < worth[chosen] - _ROUNDING * (loss.max() + np.abs(bias).max())
-        if not better.any():
-            return _long_run(problem, populations, rows[chosen], values[chosen], start)
+        better = worth[best] < worth[chosen] - np.maximum(noise[best], noise[chosen])
         chosen = np.where(better, best, chosen)
-    raise LipjaxError("policy iteration for 'optimal' did not settle")
+    return chosen
 
 
 class Decisions(NamedTuple):

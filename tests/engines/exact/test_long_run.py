@@ -81,3 +81,14 @@ def test_past_its_size_it_names_another_engine():
             solved(lj.load("nonindexable"), policy, n_arms)
     with pytest.raises(lj.LipjaxError, match="needs a priority policy"):
         solved(lj.load("cycle"), "ftva", 10)
+
+
+@pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
+def test_a_penalty_that_is_never_paid_does_not_change_the_optimum():
+    wear = [[0.2, 0.8, 0], [0, 0.2, 0.8], [0, 0, 1]]
+
+    def gap(penalty):
+        arm = lj.Arm.from_matrices(wear, [[1, 0, 0]] * 3, [0, 0, -2], [-penalty, -2, -34])
+        return float(solved(lj.Bandit(arm, 1 / 3, at_most=True), "optimal", 6).gap)
+
+    assert gap(1e18) == pytest.approx(gap(1e3), rel=1e-9)
