@@ -5,14 +5,15 @@ The orders themselves, with their levels, are in `solve.priority_orders`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from lipjax.bandit import require_long_run
+from lipjax.bandit import Bandit, require_long_run
+from lipjax.checks.labelled import Ticks, in_order, positions
 from lipjax.errors import LipjaxError
 from lipjax.policies import time_varying_lip
 from lipjax.policies.interface import Memory, Policy, Problem
@@ -22,6 +23,9 @@ from lipjax.sampling.fusion import barrier
 from lipjax.sampling.select import per_slot
 from lipjax.solve import Relaxation, priority_orders
 from lipjax.solve.priority_orders import Order, Rule
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Scores = np.ndarray | Array | Sequence[ArrayLike]
 
@@ -135,12 +139,33 @@ def priority(
             flat = (size - np.argsort(order)).astype(float)
         else:
             given = scores(relaxation) if callable(scores) else scores
-            try:
-                flat = np.concatenate([np.ravel(part) for part in given]).astype(float)
-            except (TypeError, ValueError):
-                raise LipjaxError(f"policy {name!r}: scores must be numbers") from None
-            if len(flat) != size or np.isnan(flat).any():
-                raise LipjaxError(f"policy {name!r}: give {size} scores, none of them NaN")
+            flat = _flat_scores(given, relaxation.bandit, f"policy {name!r}")
         return Order.of(flat, flat > 0, relaxation.bandit.at_most)
 
     return ranked(name, ordered)
+
+
+def _flat_scores(given: Scores, bandit: Bandit, where: str) -> np.ndarray:
+    """[flat state]. A Series is aligned by its labels: states, or pairs of type and state."""
+    try:
+        parts = [np.ravel(part).astype(float) for part in given]
+        flat = np.concatenate(parts)
+    except (TypeError, ValueError):
+        raise LipjaxError(f"{where}: scores must be numbers") from None
+    if len(flat) != bandit.n_states or np.isnan(flat).any():
+        raise LipjaxError(f"{where}: give {bandit.n_states} scores, none of them NaN")
+    what = f"{where}: scores"
+    if hasattr(given, "loc"):
+        labels = list(cast("pd.Series", given).index)
+        if not isinstance(labels[0], tuple):
+            one_type = len(bandit.arms) == 1
+            return in_order(given, flat, bandit.arms[0].states, what) if one_type else flat
+        ticks = Ticks(tuple(", ".join(map(str, pair)) for pair in labels), chosen=True)
+        wanted = [f"{arm.name}, {state}" for arm in bandit.arms for state in arm.states]
+        if set(ticks.texts).isdisjoint(wanted):
+            return flat
+        return flat[positions(ticks, wanted, f"{what}: its labels")]
+    if [len(part) for part in parts] != [arm.n_states for arm in bandit.arms]:
+        return flat
+    by_type = zip(given, parts, bandit.arms, strict=True)
+    return np.concatenate([in_order(own, part, arm.states, what) for own, part, arm in by_type])

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.experimental import io_callback
 
@@ -131,3 +132,17 @@ def test_debug_nans_reaches_a_policy():
     broken = plain._replace(step=step, init=lambda params, key, states: jnp.float64(0))
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         lj.sweep(BANDIT, broken, 10, **OPTIONS)
+
+
+def test_scores_in_a_series_follow_their_labels():
+    drawn = lj.models.random_arm(3, seed=1)
+    arm = lj.Arm(drawn.transitions, drawn.rewards, states=["low", "mid", "high"])
+    one, two = (lj.relax(lj.Bandit([arm] * count, 0.4)) for count in (1, 2))
+    shuffled = pd.Series({"high": 3.0, "low": 1.0, "mid": 2.0})
+
+    def scores(given, relaxation):
+        return lj.policies.priority(given).order(relaxation).scores.tolist()
+
+    assert scores(shuffled, one) == [1, 2, 3]
+    assert scores([shuffled, [4, 5, 6]], two) == [1, 2, 3, 4, 5, 6]
+    assert scores(two.to_dataframe()["index"][::-1], two) == two.flat_index.tolist()
