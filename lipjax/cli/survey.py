@@ -1,3 +1,4 @@
+import math
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
@@ -87,21 +88,24 @@ def _show(json: bool, found: "dict[str, xr.Dataset]") -> None:
         rows = [sweep.without_blanks(row) for row in frame.to_dict("records")]
         output.as_json({"rows": rows, "warnings": notes(result)})
         return
-    output.say("Gaps are per arm and step, ± one standard error.")
+    shown = frame.head(_MOST_ROWS)
+    output.say(f"Gaps are per arm and step{sweep.errors_text(frame)}.")
+    if sweep.has_forecasts(shown):
+        output.say(sweep.APPROXIMATE)
     output.say()
-    header = ["model", "budget", "policy", "verdict", "law", "rate", "N", "gap", "warning"]
-    lines = (
-        [
-            *(row.model, f"{row.budget:g}", row.policy, row.verdict or "-", row.law or "-"),
-            f"{row.law_rate:.4g}" if row.law_rate == row.law_rate else "-",
-            f"{row.n_arms:,}",
-            "failed" if row.stopped == "failed" else sweep.gap_text(row),
-            row.warning,
-        ]
-        for row in frame.head(_MOST_ROWS).itertuples()
-    )
-    width = len(header) if frame.head(_MOST_ROWS).warning.any() else len(header) - 1
-    output.table(header[:width], (line[:width] for line in lines), left=5)
+    columns = {
+        "model": list(shown.model),
+        "budget": [f"{budget:g}" for budget in shown.budget],
+        "policy": list(shown.policy),
+        "verdict": [verdict or "-" for verdict in shown.verdict],
+        "law": [law or "-" for law in shown.law],
+        "rate": ["-" if math.isnan(rate) else f"{rate:.4g}" for rate in shown.law_rate],
+        "N": [f"{n_arms:,}" for n_arms in shown.n_arms],
+        **sweep.gap_columns(shown),
+    }
+    if shown.warning.any():
+        columns["warning"] = list(shown.warning)
+    output.table(list(columns), zip(*columns.values(), strict=True), left=5)
     if len(frame) > _MOST_ROWS:
         output.say(f"… and {len(frame) - _MOST_ROWS:,} more rows. Use --json or --out for all.")
         output.say()

@@ -7,11 +7,13 @@ from typer import Option
 from lipjax.cli import batch, flags, output
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from lipjax.bandit import Bandit
 
 _SMALLEST_POWER = -290  # of ten: the error of a smaller gap may not fit a float64
+APPROXIMATE = "The forecast (≈) is an approximation, computed without simulating."
 N_ARMS = "10,100,1000,1e4"
 
 # A survey takes these flags too.
@@ -19,7 +21,9 @@ Sizes = Annotated[str, Option(help="Numbers of arms.")]
 Policies = Annotated[
     str, Option(help="Any of lip, whittle, myopic, random, ftva, id, lp-update, optimal.")
 ]
-Engine = Annotated[str, Option(help="auto, arms, counts, exact or tilted.")]
+Engine = Annotated[
+    str, Option(help="auto, arms, counts, exact, tilted, or forecast, which only approximates.")
+]
 Steps = Annotated[int | None, flags.counted("Steps counted, after the burn-in.")]
 BurnIn = Annotated[int | None, flags.counted("Steps left out. Both suit the model.")]
 Seeds = Annotated[int, flags.counted("Independent replicates.")]
@@ -31,7 +35,7 @@ Start = Annotated[
     str,
     Option(help="stationary (for episodes, the model's own start), uniform, or a state's label."),
 ]
-MeanField = Annotated[bool, Option(help="Add each policy's verdict and limit.")]
+MeanField = Annotated[bool, Option(help="Add each policy's verdict, limit and forecast.")]
 
 
 class _Row(Protocol):
@@ -49,6 +53,7 @@ class _Row(Protocol):
     gap_upper: float
     log10_gap: float
     log10_gap_se: float
+    log10_forecast: float
     seeds: int
     steps: int
     stopped: str
@@ -106,15 +111,26 @@ def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr
         output.as_json({"rows": rows, "policies": limits, "warnings": notes(result)})
         return
     unit = "Per" if bandit.discount is None else "Weighted means per"
-    output.say(f"{output.heading(bandit)}. {unit} arm and step, ± one standard error.")
+    output.say(f"{output.heading(bandit)}. {unit} arm and step{errors_text(frame)}.")
+    if has_forecasts(frame):
+        output.say(APPROXIMATE)
     output.say()
-    header = ["policy", "N", "M", "engine", "bound", "reward", "gap"]
-    header.append("seeds × steps" if bandit.criterion.long_run else "episodes × steps")
-    lines = [_cells(row, rtol) for row in frame.itertuples()]
-    if (frame.warning != "").any():
-        header.append("warning")
-        lines = [[*line, warning] for line, warning in zip(lines, frame.warning, strict=True)]
-    output.table(header, lines)
+    rows = list(frame.itertuples())
+    columns = {
+        "policy": [row.policy for row in rows],
+        "N": [f"{row.n_arms:,}" for row in rows],
+        "M": [f"{row.n_active:,}" for row in rows],
+        "engine": [row.engine for row in rows],
+        "bound": [f"{row.bound:.8g}" for row in rows],
+        "reward": [_reward_text(row) for row in rows],
+        **gap_columns(frame),
+    }
+    if is_measured(frame):
+        replicates = "seeds" if bandit.criterion.long_run else "episodes"
+        columns[f"{replicates} × steps"] = [_work_text(row, rtol) for row in rows]
+    if frame.warning.any():
+        columns["warning"] = list(frame.warning)
+    output.table(list(columns), zip(*columns.values(), strict=True))
     if not bandit.criterion.long_run:
         output.say()
         output.say(f"{summaries.degeneracy(result)}.")
@@ -130,22 +146,62 @@ def without_blanks(record: dict[str, object]) -> dict[str, object]:
     return {key: None if value == "" else value for key, value in record.items()}
 
 
-def _cells(row: "_Row", rtol: float | None) -> list[str]:
+def is_measured(frame: "pd.DataFrame") -> bool:
+    return not (frame.engine == "forecast").any()
+
+
+def has_forecasts(frame: "pd.DataFrame") -> bool:
+    """Cells that an earlier release stored have no such column."""
+    return "forecast" in frame and bool(frame.forecast.notna().any())
+
+
+def errors_text(frame: "pd.DataFrame") -> str:
+    return ", ± one standard error" if is_measured(frame) else ""
+
+
+def gap_columns(frame: "pd.DataFrame") -> dict[str, list[str]]:
+    """The gap, and the forecast unless that is the gap."""
+    rows = list(frame.itertuples())
+    columns = {"gap": [_gap_text(row) for row in rows]}
+    if is_measured(frame) and has_forecasts(frame):
+        columns["forecast"] = [_forecast_text(row) for row in rows]
+    return columns
+
+
+def _work_text(row: "_Row", rtol: float | None) -> str:
     why = {"rtol": " (rtol met)" if rtol else " (1% met)", "cap": " (cap)"}.get(row.stopped, "")
-    work = f"{row.seeds} × {row.steps:,}{why}" if row.seeds else "-"
-    reward = output.with_error(row.reward, row.reward_se)
-    sizes = f"{row.n_arms:,}", f"{row.n_active:,}"
-    return [row.policy, *sizes, row.engine, f"{row.bound:.8g}", reward, gap_text(row), work]
+    return f"{row.seeds} × {row.steps:,}{why}" if row.seeds else "-"
 
 
-def gap_text(row: "_Row") -> str:
+def _reward_text(row: "_Row") -> str:
+    if row.engine != "forecast" or math.isnan(row.reward):
+        return output.with_error(row.reward, row.reward_se)
+    to_the_gaps_digits = output.with_error(row.reward, max(row.gap / 10, abs(row.reward) * 1e-7))
+    return f"≈ {to_the_gaps_digits.partition(' ±')[0]}"
+
+
+def _forecast_text(row: "_Row") -> str:
+    if math.isnan(row.log10_forecast):
+        return "-"
+    return "≈ 0" if row.log10_forecast == -math.inf else f"≈ {_from_log10(row.log10_forecast)}"
+
+
+def _gap_text(row: "_Row") -> str:
+    if row.stopped == "failed":
+        return "failed"
+    if row.engine == "forecast":
+        return _forecast_text(row)
     if math.isnan(row.gap):
         if math.isnan(row.gap_upper):
             return "unknown"
         return f"{'' if row.warning else 'below resolution, '}< {row.gap_upper:.1e}"
     if not -math.inf < row.log10_gap < _SMALLEST_POWER:
         return output.with_error(row.gap, row.gap_se)
-    exponent = math.floor(row.log10_gap)
-    text = f"{10 ** (row.log10_gap - exponent):.2f}e{exponent}"
-    error = row.log10_gap_se * math.log(10)
+    text, error = _from_log10(row.log10_gap), row.log10_gap_se * math.log(10)
     return f"{text} ± {error:.1%}" if error > 0 else text
+
+
+def _from_log10(log10_gap: float) -> str:
+    """Three digits of a number that no float64 may hold."""
+    mantissa, carried = f"{10 ** (log10_gap % 1):.2e}".split("e")
+    return f"{mantissa}e{math.floor(log10_gap) + int(carried):+03d}"

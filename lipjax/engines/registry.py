@@ -19,6 +19,7 @@ ENGINES = {engine.name: engine for engine in _ALL}
 SIMULATORS = {engine.name: engine for engine in _ALL if isinstance(engine, Simulator)}
 RESOLUTIONS = {arms.engine.name: 2.0**-31}  # of probabilities, where it is coarser than float64
 AUTO = "auto"
+FORECAST = "forecast"  # it steps nothing, so `auto` never takes it. Sweeps get it from `meanfield`
 START_UP = 3e9  # nanoseconds to compile and run the shortest useful simulation
 
 

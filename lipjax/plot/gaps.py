@@ -9,6 +9,7 @@ from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import ErrorbarContainer
+from scipy.interpolate import PchipInterpolator
 from scipy.special import stdtrit
 
 from lipjax.estimates.intervals import log10_of
@@ -34,6 +35,7 @@ class _Curve(NamedTuple):
     relative: np.ndarray  # half the width of the 95% interval, as a share of the gap
     upper: np.ndarray  # only where the gap is not known
     warned: np.ndarray  # bool
+    forecast: np.ndarray
 
     @classmethod
     def of(cls, own: xr.Dataset) -> "_Curve":
@@ -45,7 +47,12 @@ class _Curve(NamedTuple):
         relative = np.nan_to_num(stdtrit(own.seeds.values - 1, 0.975) * error * math.log(10))
         bounded = np.isnan(gap) & (own.gap_upper.values > 0)
         upper = np.log10(np.where(bounded, own.gap_upper.values, np.nan))
-        return cls(own.policy.item(), own, gap, relative, upper, warned)
+        forecast = own.log10_forecast.values if "log10_forecast" in own else np.nan * gap
+        return cls(own.policy.item(), own, gap, relative, upper, warned, forecast)
+
+    @property
+    def is_measured(self) -> bool:
+        return not (self.own.engine == "forecast").any()
 
     @property
     def law(self) -> str:
@@ -69,6 +76,8 @@ class _Canvas(NamedTuple):
 def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """A sweep's gaps with 95% intervals, and each computed law, dotted, from its onset on.
 
+    The line is the forecast, an approximation. Without one, it only joins the points.
+
     A gap that is not known is drawn as its upper bound, with an arrow, and a row with a warning is
     hollow. A mean-field limit is a dashed line, or if it is 0, a note in the legend. With gaps
     below 1e-20, the axis holds their logarithms and is compressed towards its foot.
@@ -78,14 +87,14 @@ def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         result = result.expand_dims("policy")
     result = result.sortby("n_arms")
     curves = [_Curve.of(result.sel(policy=name)) for name in result.policy.values]
-    heights = np.concatenate([np.append(curve.gap, curve.upper) for curve in curves])
+    heights = np.concatenate([[*curve.gap, *curve.upper, *curve.forecast] for curve in curves])
     heights = heights[np.isfinite(heights)]
     canvas = _Canvas(ax, float(heights.min(initial=np.inf)))
     handles: list[Handle] = []
     for curve in curves:
         handles.append(_rows(canvas, curve))
         _bounds(canvas, curve)
-        handles += _limit(canvas, curve) + _law(canvas, curve)
+        handles += _forecast(canvas, curve) + _limit(canvas, curve) + _law(canvas, curve)
     handles += _key(ax, curves)
     _n_axis(ax, result.n_arms.min().item(), result.n_arms.max().item())
     ax.set_xlabel(ax.get_xlabel() + _rounding(result))
@@ -116,6 +125,8 @@ def title_of(result: xr.Dataset) -> str:
 def _rows(canvas: _Canvas, curve: _Curve) -> Handle:
     colour, marker = style.of_policy(curve.name)
     label = style.literal(curve.name)
+    if not curve.is_measured:
+        label, marker = f"{label}, not measured", "|"
     if (curve.gap == -np.inf).any():
         label += " (gap 0 where not drawn)"
     if curve.own.mean_field_gap.item() == 0:
@@ -127,12 +138,45 @@ def _rows(canvas: _Canvas, curve: _Curve) -> Handle:
     else:
         heights = curve.own.gap.values[seen]
         errors = relative * heights
-    line = canvas.ax.errorbar(
-        sizes, heights, errors, label=label, color=colour, marker=marker, ms=5, lw=1.3, capsize=2
-    )
+    marks = {"color": colour, "marker": marker, "ms": 5, "lw": 1.3, "capsize": 2}
+    joined = "none" if np.isfinite(curve.forecast).any() else "-"
+    line = canvas.ax.errorbar(sizes, heights, errors, label=label, linestyle=joined, **marks)
     if (warned := curve.warned[seen]).any():
         canvas.ax.plot(sizes[warned], heights[warned], marker, color=colour, mfc="white", zorder=3)
     return line
+
+
+def _forecast(canvas: _Canvas, curve: _Curve) -> list[Handle]:
+    """A smooth line through the rows' forecasts, broken where one is withheld or 0."""
+    given = np.flatnonzero(np.isfinite(curve.forecast))
+    if not len(given):
+        return []
+    rate = curve.own.law_rate.item() if curve.law == "exponential" else 0.0
+    runs = np.split(given, np.flatnonzero(np.diff(given) > 1) + 1)
+    colour = style.of_policy(curve.name)[0]
+    label = f"{style.literal(curve.name)}, forecast (approximate)"
+    lines: list[Handle] = []
+    for run in runs:
+        sizes, heights = _smoothed(curve.own.n_arms.values[run], curve.forecast[run], rate)
+        lone = {"marker": "_", "ms": 14} if len(run) == 1 else {}
+        lines += canvas.ax.plot(
+            sizes, canvas.height(heights), color=colour, lw=1.3, label=label, **lone
+        )
+    return lines[:1]
+
+
+def _smoothed(
+    n_arms: np.ndarray, log10_gap: np.ndarray, rate: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points between the rows. Without its factor exp(−rate·N), a gap is nearly a power of N."""
+    if len(n_arms) == 1:
+        return n_arms, log10_gap
+    sizes = np.union1d(np.geomspace(n_arms[0], n_arms[-1], 200)[1:-1], n_arms)
+    # Where whole arms give the rows a lower rate, only that much of it is taken out.
+    steepest = max((log10_gap.max() - log10_gap[-1]) / n_arms[-1], 0)
+    slope = min(rate / math.log(10), steepest)
+    rest = PchipInterpolator(np.log(n_arms), log10_gap + slope * n_arms)
+    return sizes, rest(np.log(sizes)) - slope * sizes
 
 
 def _bounds(canvas: _Canvas, curve: _Curve) -> None:

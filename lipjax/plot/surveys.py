@@ -56,7 +56,12 @@ def _places(result: xr.Dataset, ax: Axes) -> np.ndarray | None:
 
 
 def gaps(result: xr.Dataset, ax: Axes) -> Axes:
-    """One policy's gaps at each N: by case, or with many cases, the share that is above a gap."""
+    """One policy's gaps at each N: by case, or with many cases, the share that is above a gap.
+
+    Beside measured gaps, the forecasts of the same cases are thin lines or dashes.
+    """
+    is_measured = not (result.engine == "forecast").any()
+    beside = is_measured and "log10_forecast" in result and np.isfinite(result.log10_forecast).any()
     places, count = _places(result, ax), result.sizes["case"]
     for j, n_arms in enumerate(np.sort(result.n_arms.values)):
         logs = result.log10_gap.sel(n_arms=n_arms).values
@@ -68,15 +73,39 @@ def gaps(result: xr.Dataset, ax: Axes) -> Axes:
         else:
             marker = _MARKERS[j % len(_MARKERS)]
             ax.plot(places[seen], logs[seen], marker, color=colour, markersize=4, label=label)
+        if beside:
+            forecasts = result.log10_forecast.sel(n_arms=n_arms).values
+            if places is None:  # a missing case would shift the whole curve, so its gap stands in
+                forecasts = np.where(np.isfinite(forecasts), forecasts, logs)
+            _forecasts(result, ax, places, np.where(seen, forecasts, np.nan), colour)
+    if beside:
+        dashes = "--" if places is None else "-"
+        ax.plot([], [], dashes, color=style.GREY, linewidth=1, label="forecast (approximate)")
     along = ax.xaxis if places is None else ax.yaxis
     along.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=3))
     along.set_major_formatter(_from_logarithm)
     along.set_label_text("gap, per arm and step")
     if places is None:
         ax.set(ylabel="share of models with a larger gap", ylim=(0, 1))
-    ax.set_title("gaps that were measured")
+    ax.set_title("gaps that were measured" if is_measured else "forecast gaps (approximate)")
     _legend(ax)
     return ax
+
+
+def _forecasts(
+    result: xr.Dataset, ax: Axes, places: np.ndarray | None, logs: np.ndarray, colour: str
+) -> None:
+    given = np.isfinite(logs)
+    if places is None:
+        shares = np.arange(1, given.sum() + 1) / len(logs)
+        ax.step(np.sort(logs[given])[::-1], shares, "--", where="post", color=colour, linewidth=1)
+    elif _is_scan(result):
+        rising = np.argsort(places)
+        ax.plot(
+            places[rising], np.where(given, logs, np.nan)[rising], "_-", color=colour, linewidth=1
+        )
+    else:
+        ax.plot(places[given], logs[given], "_", color=colour, markersize=14)
 
 
 def _from_logarithm(power: float, _: float) -> str:

@@ -9,6 +9,7 @@ import xarray as xr
 from lipjax.errors import listing
 from lipjax.estimates import fits
 from lipjax.estimates.intervals import log10_of
+from lipjax.meanfield.asymptotics import prefactors
 
 _NAMED_POWERS = {0.5: "1/√N", 1.0: "1/N"}
 _SAME_POWER = 0.03  # a power of N that is nearer than this gets its name
@@ -129,8 +130,21 @@ def _exponential(own: xr.Dataset, rows: _Rows) -> list[str]:
         law = [
             f"{scale}, which is one over its rate",
             f"as N → ∞ it tends to {prefactor:.4g}·N^−3/2·exp(−{rate:.5g}·N){agreement}",
+            _holds_from(own, rows, formula),
         ]
     return [*law, _before_onset(own, rows, onset)]
+
+
+def _holds_from(own: xr.Dataset, rows: _Rows, formula: np.ndarray) -> str:
+    """What the law says of its formula's range, if no row says otherwise."""
+    first = _number(own, "law_holds_from")
+    is_off = np.abs(formula - rows.gap) > math.log10(prefactors.FACTOR)
+    if math.isnan(first) or (is_off & (rows.n_arms >= first)).any():
+        return ""
+    return (
+        f"the formula should be within a factor of {prefactors.FACTOR} from N ≈ "
+        f"{rounded_onset(first)}, where αN and the types' counts are whole"
+    )
 
 
 def _power(own: xr.Dataset, rows: _Rows) -> list[str]:

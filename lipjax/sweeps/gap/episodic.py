@@ -21,7 +21,7 @@ from lipjax.sampling.philox import replicate_streams
 from lipjax.solve import priority_orders
 from lipjax.solve.indices.whittle import horizon_note
 from lipjax.solve.relaxation import staged
-from lipjax.sweeps.gap import durations, measurement, sequential
+from lipjax.sweeps.gap import durations, forecasting, measurement, sequential
 from lipjax.sweeps.gap.episode_sampling import RECORDED, EpisodeSample
 from lipjax.sweeps.gap.measurement import Measurement
 from lipjax.sweeps.gap.options import Options
@@ -123,7 +123,7 @@ class EpisodeCell:
         for note in self.bandit.criterion.cut_off_note(planned + loss):
             found = found.noting(Diagnostic("cut off too soon", note))
         row = found.row(self.problem, self.engine_name)
-        values: dict[str, object] = {**row.values}
+        values: dict[str, object] = {**row.values, **forecasting.withheld(forecasting.NO_LONG_RUN)}
         values["degenerate_step"] = next(iter(relaxation.degenerate_steps.tolist()), -1)
         values |= {"loss": ("time", loss), "loss_se": ("time", loss_se)}
         model_notes = list(self.model_notes)

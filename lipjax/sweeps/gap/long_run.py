@@ -22,8 +22,8 @@ from lipjax.meanfield.asymptotics.law import GapLaw
 from lipjax.policies import Policy, Problem, fingerprints, named
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve.priority_orders import order_of
-from lipjax.sweeps.gap import durations, importance_sampling, measurement, sequential
-from lipjax.sweeps.gap.mean_field_limit import verdict_and_law
+from lipjax.sweeps.gap import durations, forecasting, importance_sampling, measurement, sequential
+from lipjax.sweeps.gap.mean_field_limit import FIXED_SEED, verdict_and_law
 from lipjax.sweeps.gap.measurement import GapRow
 from lipjax.sweeps.gap.monte_carlo import Simulation
 from lipjax.sweeps.gap.options import Options
@@ -31,7 +31,6 @@ from lipjax.sweeps.records import model_label, problem_of
 
 _USEFUL_ERROR = 0.25  # of the gap
 _MOST_UNASKED = run_lengths.CAP / 3  # nanoseconds that `auto` may tilt for, without `rtol`
-_LAW_SEED = 0  # of the verdict's starts, so that a sweep's seed does not change its engines
 _MOST_VISITS = 2**62  # N × steps, which the replicates count in int64
 _TOO_SLOW_TO_TILT = Diagnostic(
     "",
@@ -51,6 +50,7 @@ class GapCell:
     options: Options
     model_notes: tuple[str, ...] = ()  # the warnings of `relax`, which the result keeps
     seeks_attractors: bool = True  # or else the question is only what happens from the start
+    forecast_sizes: tuple[int, ...] = ()  # all N of its sweep, if its row is to have a forecast
 
     @classmethod
     def plan(
@@ -108,12 +108,13 @@ class GapCell:
     @cached_property
     def key(self) -> str:
         rule = self.policy and fingerprints.of(self.policy, self.problem)
-        used = (
+        used: dict[str, object] = (
             {"start": self.options.start}
             if isinstance(self.engine, Solver)
             else asdict(self.options)
         )
         used["engine"] = registry.AUTO if self._may_tilt else self.engine.name
+        used["forecast"] = bool(self.forecast_sizes)
         return key_of("gap", self.bandit.digest, self.name, rule, self.n_arms, used)
 
     def memory(self) -> int:
@@ -142,7 +143,8 @@ class GapCell:
     def run(self, saved: Snapshot | None) -> Work:
         row = yield from self.measure(saved)
         notes = measurement.stored_notes(self.model_notes, self.name, self.n_arms, row.notes)
-        return xr.Dataset(row.values, attrs=notes)
+        forecast = forecasting.fields_at(self.bandit, self.policy, self.n_arms, self.forecast_sizes)
+        return xr.Dataset(row.values | forecast, attrs=notes)
 
     def measure(self, saved: Snapshot | None) -> Generator[Pause, None, GapRow]:
         engine, problem, options = self.engine, self.problem, self.options
@@ -181,7 +183,7 @@ class GapCell:
         assert self.policy is not None
         if not basins.converges(self.policy, self.problem.relaxation):
             return None
-        return verdict_and_law(self.bandit, self.policy, _LAW_SEED)[1]
+        return verdict_and_law(self.bandit, self.policy, FIXED_SEED)[1]
 
     def _tilts_at_once(self) -> bool:
         engine = self.engine
@@ -241,4 +243,4 @@ def _check_tilted(bandit: Bandit, policy: Policy, problem: Problem, options: Opt
             f"the tilted engine starts at the attractor, and cannot start at {options.start!r}. "
             f"Use the engine 'counts'"
         )
-    importance_sampling.check(policy, verdict_and_law(bandit, policy, _LAW_SEED)[1])
+    importance_sampling.check(policy, verdict_and_law(bandit, policy, FIXED_SEED)[1])

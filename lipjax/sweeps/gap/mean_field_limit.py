@@ -26,6 +26,7 @@ from lipjax.solve.priority_orders import order_of
 from lipjax.sweeps.gap.measurement import Values
 from lipjax.sweeps.records import model_label
 
+FIXED_SEED = 0  # of a row's verdict, so that a sweep's seed changes no engine and no forecast
 _NO_GAP = 1e-9  # of the reward
 _ROUNDING = 1e-14  # of the bound
 _SAME_LIMIT = 1e-4  # of the gap or the subsidy: two nudges of the start lead to limits this close
@@ -33,10 +34,15 @@ _MANY_STATES = 64  # past this the verdict would take longer than the gaps, so i
 
 
 @lru_cache(maxsize=8)
-def verdict_and_law(bandit: Bandit, policy: Policy, seed: int) -> tuple[AttractorReport, GapLaw]:
-    """At the bandit's own budget. The cells of all N ask, to choose their engines."""
+def verdict_of(bandit: Bandit, policy: Policy, seed: int) -> AttractorReport:
+    """At the bandit's own budget. The cells of all N ask, for their engines and forecasts."""
     count = STARTS if bandit.n_states <= _MANY_STATES else STARTS // 20
-    report = check_attractor(bandit, policy, seed=seed, starts=count)
+    return check_attractor(bandit, policy, seed=seed, starts=count)
+
+
+@lru_cache(maxsize=8)
+def verdict_and_law(bandit: Bandit, policy: Policy, seed: int) -> tuple[AttractorReport, GapLaw]:
+    report = verdict_of(bandit, policy, seed)
     return report, law_of(report)
 
 
@@ -121,7 +127,7 @@ class LimitCell:
 def law_values(law: GapLaw) -> Values:
     """The law's fields of a result, with NaN for what does not apply."""
     values: Values = {"law": law.law}
-    for name in "rate", "prefactor", "onset":
+    for name in "rate", "prefactor", "onset", "holds_from", "constant":
         number = getattr(law, name)
         values[f"law_{name}"] = np.nan if number is None else number
     return values

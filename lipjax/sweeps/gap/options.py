@@ -19,7 +19,7 @@ class Options:
     start: str = "stationary"
 
     def __post_init__(self) -> None:
-        if self.engine not in (engines := [registry.AUTO, *registry.ENGINES]):
+        if self.engine not in (engines := [registry.AUTO, *registry.ENGINES, registry.FORECAST]):
             raise unknown("engine", self.engine, engines)
         checked: dict[str, object] = {
             "start": str(self.start),

@@ -84,8 +84,7 @@ class SideBySide:
                 self._found[number] = end.value
                 break
             except Exception as error:
-                kind = "" if isinstance(error, LipjaxError) else f"{type(error).__name__}: "
-                self._found[number] = {FAILURE: f"{kind}{error}"}
+                self._found[number] = failure(error)
                 break
             self._paused[number] = pause.snapshot
             if isinstance(pause.wanted, Wanted) and stacked_runs.stacks(pause.wanted.run):
@@ -110,6 +109,11 @@ class SideBySide:
         for number, length in lengths:
             self._paused[number] = saved[first : first + length].copy
             first += length
+
+
+def failure(error: Exception) -> Values:
+    kind = "" if isinstance(error, LipjaxError) else f"{type(error).__name__}: "
+    return {FAILURE: f"{kind}{error}"}
 
 
 def _is_full(wave: list[_Waiting]) -> bool:

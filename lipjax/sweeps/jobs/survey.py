@@ -27,11 +27,12 @@ from lipjax.estimates.intervals import log10_of
 from lipjax.meanfield.attractors.verdict import verdict_memory
 from lipjax.policies import Policy, fingerprints, named
 from lipjax.solve.relaxation import check_bandit
+from lipjax.sweeps.gap import forecasting
 from lipjax.sweeps.gap.long_run import GapCell
-from lipjax.sweeps.gap.mean_field_limit import verdict_and_law
+from lipjax.sweeps.gap.many_models import MeanFields
 from lipjax.sweeps.gap.measurement import Values
 from lipjax.sweeps.gap.options import Options
-from lipjax.sweeps.gap.side_by_side import FAILURE, Measuring, SideBySide, Task
+from lipjax.sweeps.gap.side_by_side import FAILURE, Measuring, SideBySide, Task, failure
 from lipjax.sweeps.jobs.attractor import RandomArms
 from lipjax.sweeps.jobs.sweep import N_ARMS, ROW, Grid, Policies
 from lipjax.sweeps.records import about, model_files, model_label, problem_of, relaxation_notes
@@ -45,6 +46,7 @@ _QUICK = 1e8  # nanoseconds. With no compilation to pay for, a slower exact solv
 _ROW = ROW | {"stopped": "failed", "note": ""}
 _LIMIT: Values = {"verdict": "", "law": ""}
 _LIMIT |= dict.fromkeys(("spectral_radius", "law_rate", "law_prefactor", "law_onset"), np.nan)
+_LIMIT["law_constant"] = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,8 @@ class SurveyCell:
 
     def _samples(self) -> Iterator[GapCell]:
         """The rows of the largest model, which stand for the others'."""
+        if self.options.engine == registry.FORECAST:
+            return
         largest = max(self.bandits, key=lambda bandit: bandit.n_states)
         for policy in self.grid.policies:
             for n_arms in self.grid.n_arms:
@@ -99,12 +103,22 @@ class SurveyCell:
         return Duration(count * sum(own.seconds for own in each), cause)
 
     def run(self, saved: Snapshot | None) -> Work:
-        rows: list[Task] = [partial(_gap, *case, self.options) for case in self._cases()]
-        limits: list[Task] = [
-            partial(_limit, bandit, policy if self.mean_field else None, self.options.seed)
+        mean_fields = [
+            MeanFields(self.bandits, policy, self.options.seed) if policy and policy.order else None
             for policy in self.grid.policies
-            for bandit in self.bandits
         ]
+        limits: list[Task] = [
+            partial(_limit, own if self.mean_field else None, place)
+            for own in mean_fields
+            for place in range(len(self.bandits))
+        ]
+        if self.options.engine == registry.FORECAST:
+            found = yield from SideBySide(limits, saved).run()
+            pairs = zip(self.grid.policies, mean_fields, strict=True)
+            return self._dataset(
+                [row for pair in pairs for row in self._forecast_rows(*pair)], found
+            )
+        rows: list[Task] = [partial(_gap, *case, self.options) for case in self._cases()]
         # Each limit follows a row, so that the host has work while the kernels run.
         places = np.argsort(
             [*range(len(rows)), *np.linspace(0, len(rows), len(limits))], kind="stable"
@@ -112,7 +126,34 @@ class SurveyCell:
         tasks = [*rows, *limits]
         mixed = yield from SideBySide([tasks[j] for j in places], saved).run()
         found = [mixed[j] for j in np.argsort(places)]
-        return self._dataset(found[: len(rows)], found[len(rows) :])
+        beside = [fields for own in mean_fields for fields in self._forecasts_beside(own)]
+        measured = [row | fields for row, fields in zip(found[: len(rows)], beside, strict=True)]
+        return self._dataset(measured, found[len(rows) :])
+
+    def _forecasts_beside(self, mean_fields: MeanFields | None) -> list[Values]:
+        """For one policy's measured rows, in the order of `_cases`."""
+        if mean_fields is None or not self.mean_field:
+            reason = forecasting.NO_MEAN_FIELD if mean_fields else forecasting.NO_ORDER
+            return [forecasting.withheld(reason)] * len(self.grid.n_arms) * len(self.bandits)
+        return [
+            forecasting.withheld(str(fields[FAILURE])) if FAILURE in fields else fields
+            for by_model in zip(*mean_fields.forecasts(self.grid.n_arms), strict=True)
+            for fields in by_model
+        ]
+
+    def _forecast_rows(self, policy: Policy | None, mean_fields: MeanFields | None) -> list[Values]:
+        """One policy's rows on the engine `forecast`, in the order of `_cases`."""
+        sizes, rows = self.grid.n_arms, list[Values]()
+        if mean_fields is None:
+            return [failure(forecasting.needs_order(policy))] * len(sizes) * len(self.bandits)
+        curves = mean_fields.forecasts(sizes)
+        for column, n_arms in enumerate(sizes):
+            for curve, problem in zip(curves, mean_fields.bounds(n_arms), strict=True):
+                row = curve[column] | problem
+                if FAILURE not in row:
+                    row = forecasting.as_row(row, int(row["n_active"]), float(row["bound"]))
+                rows.append(row)
+        return rows
 
     def _dataset(self, rows: list[Values], limits: list[Values]) -> xr.Dataset:
         shape = len(self.grid.policies), len(self.grid.n_arms), len(self.bandits)
@@ -158,16 +199,9 @@ def _gap(
     return row.values | {"note": ". ".join([*cell.model_notes, *row.notes])}
 
 
-def _limit(bandit: Bandit, policy: Policy | None, seed: int, saved: Snapshot | None) -> Measuring:
+def _limit(mean_fields: MeanFields | None, place: int, saved: Snapshot | None) -> Measuring:
     yield from ()
-    if policy is None or policy.order is None:
-        return {}
-    with warnings.catch_warnings(action="ignore", category=LipjaxWarning):
-        report, law = verdict_and_law(bandit, policy, seed)
-    values: Values = {"verdict": report.verdict, "law": law.law}
-    numbers = {"law_rate": law.rate, "law_prefactor": law.prefactor, "law_onset": law.onset}
-    values |= {name: number for name, number in numbers.items() if number is not None}
-    return values | {"spectral_radius": report.spectral_radius}
+    return mean_fields.limit(place) if mean_fields else {}
 
 
 def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
@@ -182,12 +216,13 @@ def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
                 f"Each has its reason in `note`. For {model_label(first.model, first.budget)}, "
                 f"{first.policy}, N = {first.n_arms:,}: {first.note}"
             )
-    return result.assign_attrs(notes=json.dumps(notes))
+    return forecasting.labelled(result).assign_attrs(notes=json.dumps(notes))
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:
     frame = result.to_dataframe(["case", "policy", "n_arms"]).reset_index()
-    return frame[["model", "budget", "policy", "n_arms", *_ROW, *_LIMIT]]
+    stored = [name for name in (*_ROW, *_LIMIT) if name in result]  # older results have fewer
+    return frame[["model", "budget", "policy", "n_arms", *stored]]
 
 
 JOB = Job(_combine, _table)

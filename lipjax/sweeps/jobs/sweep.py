@@ -13,12 +13,15 @@ from lipjax.bandit import MAX_ARMS, Bandit
 from lipjax.batch.execution import Folder, execute_one
 from lipjax.batch.plan import About, Cell, Job, Plan, Refused
 from lipjax.checks import check_distinct
+from lipjax.engines.registry import FORECAST
 from lipjax.errors import LipjaxError, checked_integer
 from lipjax.estimates.fits import fit
 from lipjax.estimates.intervals import GapEstimate, log10_of
 from lipjax.policies import Policy, named
 from lipjax.solve.relaxation import check_bandit
+from lipjax.sweeps.gap import forecasting
 from lipjax.sweeps.gap.episodic import EpisodeCell, with_time
+from lipjax.sweeps.gap.forecasting import ForecastCell
 from lipjax.sweeps.gap.long_run import GapCell
 from lipjax.sweeps.gap.mean_field_limit import LimitCell
 from lipjax.sweeps.gap.options import Options
@@ -40,6 +43,7 @@ ROW: dict[str, str | float] = {  # each with its value for a cell that is missin
     "warning": "",
     "log10_gap": np.nan,
     "log10_gap_se": np.nan,
+    **forecasting.withheld(""),
 }
 _LIMIT: dict[str, str | float] = {
     "verdict": "",
@@ -47,12 +51,16 @@ _LIMIT: dict[str, str | float] = {
     "mean_field_gap": np.nan,
     "law": "",
     **dict.fromkeys(("law_rate", "law_prefactor", "law_onset"), np.nan),
+    **dict.fromkeys(("law_holds_from", "law_constant"), np.nan),
     **dict.fromkeys(("least_attractor_gap", "most_attractor_gap", "favoured_gap"), np.nan),
 }
 # The fields that each release added. Older cells make the result that they always made, without.
 _ADDED_FIELDS = (
     ("warning", "log10_gap", "log10_gap_se", "law", "law_rate", "law_prefactor", "law_onset"),
-    ("least_attractor_gap", "most_attractor_gap", "favoured_gap"),
+    (
+        *("forecast", "log10_forecast", "forecast_reason", "law_holds_from", "law_constant"),
+        *("least_attractor_gap", "most_attractor_gap", "favoured_gap"),
+    ),
 )
 
 
@@ -84,7 +92,7 @@ def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
     by_policy |= {"fit": np.array(laws), "fit_rate": np.array(rates)}
     variables: dict[str, object] = {name: (("policy", "n_arms"), x) for name, x in rows.items()}
     variables |= {name: ("policy", values) for name, values in by_policy.items()}
-    result = xr.Dataset(variables, {"policy": policies, "n_arms": n_arms})
+    result = forecasting.labelled(xr.Dataset(variables, {"policy": policies, "n_arms": n_arms}))
     stored = {name for cell in cells if cell is not None for name in cell}
     for added in _ADDED_FIELDS:
         if stored.isdisjoint(added):
@@ -126,6 +134,22 @@ class Grid(NamedTuple):
         return cls(rules, names, sizes)
 
 
+def _planned(
+    bandit: Bandit,
+    policy: Policy | None,
+    n_arms: int,
+    sizes: list[int],
+    options: Options,
+    mean_field: bool,
+) -> GapCell | EpisodeCell | ForecastCell:
+    if not bandit.criterion.long_run:
+        return EpisodeCell.plan(bandit, policy, n_arms, options)
+    if options.engine == FORECAST:
+        return ForecastCell.plan(bandit, policy, n_arms, sizes)
+    cell = GapCell.plan(bandit, policy, n_arms, options)
+    return replace(cell, forecast_sizes=tuple(sizes)) if mean_field else cell
+
+
 def plan_sweep(
     bandit: Bandit,
     policies: Policies,
@@ -135,20 +159,20 @@ def plan_sweep(
 ) -> Plan:
     """Cells that cannot exist are planned as `Refused`."""
     rules, names, sizes = Grid.of(policies, n_arms)
-    kind = GapCell if bandit.criterion.long_run else EpisodeCell
     cells: list[Cell] = []
     limits: list[LimitCell] = []
     for rule, name in zip(rules, names, strict=True):
         for n in sizes:
             try:
-                cell = kind.plan(bandit, rule, n, options)
+                cell = _planned(bandit, rule, n, sizes, options, mean_field)
                 cells.append(replace(cell, model_notes=relaxation_notes(cell.problem.bandit)))
             except LipjaxError as error:
                 label = f"{bandit_label(bandit)}, {name}, N = {n:,}"
                 cells.append(Refused(label, str(error)))
-        feasible = any(isinstance(cell, GapCell) for cell in cells[-len(sizes) :])
+        feasible = any(isinstance(cell, GapCell | ForecastCell) for cell in cells[-len(sizes) :])
         if mean_field and feasible and rule and rule.order is not None:
-            limits.append(LimitCell(bandit, rule, options.start, options.seed))
+            simulates = options.engine != FORECAST
+            limits.append(LimitCell(bandit, rule, options.start, options.seed, simulates))
     grid = {"policies": names, "n_arms": sizes, "limits": [cell.policy.name for cell in limits]}
     record = about("sweep", bandit, options.seed, grid | asdict(options))
     return Plan(JOB, record, [*cells, *limits], model_files([bandit]))
@@ -178,8 +202,9 @@ def sweep(
     the model. With `rtol`, a cell goes on until the gap's standard error is within that share of
     the gap, or for `max_steps`. A gap below resolution is NaN, and `gap_upper` bounds it.
     `start` is "stationary", "uniform" or a state's label. `mean_field` adds each priority policy's
-    verdict and limit. With `out`, cells are stored in that folder and the same call resumes.
-    `client` is a Dask `Client`.
+    verdict and limit, and its `forecast`: an approximation of the gap, or NaN with the
+    `forecast_reason`. The engine "forecast" simulates nothing, and gives that as the gap. With
+    `out`, cells are stored in that folder and the same call resumes. `client` is a Dask `Client`.
 
     Under a horizon or a discount the figures are weighted means over the steps. Replicates are
     then whole episodes, at first `seeds` of them, from the model's own start unless `start` names
