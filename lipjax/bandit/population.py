@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -151,9 +151,7 @@ class Bandit:
     def n_active(self, n_arms: int) -> int:
         """M = ⌈budget·N⌉, reading the budget as the decimal or simple fraction that it shows."""
         n_arms = checked_integer("the number of arms N", n_arms, 2, MAX_ARMS)
-        budget = Fraction(self.budget).limit_denominator(10**6)
-        if float(budget) != self.budget:
-            budget = Fraction(repr(self.budget))
+        budget = _as_fraction(self.budget)
         n_active = math.ceil(budget * n_arms)
         if n_active == n_arms:
             raise LipjaxError(
@@ -266,6 +264,13 @@ def require_long_run(bandit: Bandit, what: str) -> Bandit:
             f"discount"
         )
     return bandit
+
+
+@lru_cache(maxsize=256)
+def _as_fraction(budget: float) -> Fraction:
+    """Remembered, as a survey asks for each of its models at each N."""
+    simple = Fraction(budget).limit_denominator(10**6)
+    return simple if float(simple) == budget else Fraction(repr(budget))
 
 
 def _numbered(arms: tuple[Arm, ...]) -> tuple[Arm, ...]:

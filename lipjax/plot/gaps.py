@@ -9,15 +9,12 @@ from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import ErrorbarContainer
-from scipy.interpolate import PchipInterpolator
 from scipy.special import stdtrit
 
 from lipjax.estimates.intervals import log10_of
 from lipjax.plot import style
 from lipjax.sweeps.summaries import rounded_budgets, rounded_onset
 
-_DEEP = -20  # log10 of a gap below which a logarithmic axis would squash the ordinary ones
-_EVEN_DECADES = 4  # a compressed axis is about logarithmic for so many
 _LAW_BEYOND = 2  # decades below the lowest row, to which a law is drawn
 _ARROW = 0.4  # of an upper bound, or on a compressed axis, ten times its share of the logarithm
 _MARGIN = 1.4  # of the N axis, as a factor
@@ -67,7 +64,7 @@ class _Canvas(NamedTuple):
 
     @property
     def compressed(self) -> bool:
-        return self.lowest < _DEEP
+        return self.lowest < style.DEEP
 
     def height(self, log10_gap: np.ndarray) -> np.ndarray:
         return log10_gap if self.compressed else 10.0**log10_gap
@@ -100,7 +97,8 @@ def gap(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     ax.set_xlabel(ax.get_xlabel() + _rounding(result))
     ax.set_ylabel("bound − reward, per arm and step")
     if canvas.compressed:
-        _compress(canvas, float(heights.max()))
+        style.compress(ax, "y", canvas.lowest, float(heights.max()))
+        ax.set_ylabel("bound − reward, on a compressed scale")
     elif len(heights):
         ax.set_yscale("log")
     ax.set_title(title_of(result), wrap="criterion" in result.attrs)
@@ -175,8 +173,8 @@ def _smoothed(
     # Where whole arms give the rows a lower rate, only that much of it is taken out.
     steepest = max((log10_gap.max() - log10_gap[-1]) / n_arms[-1], 0)
     slope = min(rate / math.log(10), steepest)
-    rest = PchipInterpolator(np.log(n_arms), log10_gap + slope * n_arms)
-    return sizes, rest(np.log(sizes)) - slope * sizes
+    rest = np.interp(np.log(sizes), np.log(n_arms), log10_gap + slope * n_arms)
+    return sizes, rest - slope * sizes
 
 
 def _bounds(canvas: _Canvas, curve: _Curve) -> None:
@@ -185,7 +183,7 @@ def _bounds(canvas: _Canvas, curve: _Curve) -> None:
         return
     if canvas.compressed:
         heights = curve.upper[bounded]
-        lengths = _ARROW / 10 * (np.abs(heights) + _EVEN_DECADES)
+        lengths = _ARROW / 10 * (np.abs(heights) + style.EVEN_DECADES)
     else:
         heights = curve.own.gap_upper.values[bounded]
         lengths = _ARROW * heights
@@ -258,23 +256,3 @@ def _n_axis(ax: Axes, least: int, most: int) -> None:
         ax.xaxis.set_major_locator(ticker.LogLocator(subs=multiples))
         ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-
-
-def _compress(canvas: _Canvas, highest: float) -> None:
-    """The exponent is itself on a logarithmic scale, on which exp(−cN) is a straight line."""
-    ax = canvas.ax
-    ends = np.arcsinh(np.array([canvas.lowest, highest]) / _EVEN_DECADES)
-    margin = max(0.06 * np.ptp(ends), 0.1)
-    foot, head = _EVEN_DECADES * np.sinh(ends + np.array([-margin, margin]))
-    ax.set_yscale("asinh", linear_width=_EVEN_DECADES)
-    ax.set_ylim(foot, head)
-    ticks = [0, *(-multiple * 10**power for power in range(15) for multiple in (1, 3))]
-    ticks = [tick for tick in ticks if foot <= tick <= head and tick != -1]
-    if np.ptp(ends) > 9:  # that many labels would collide
-        ticks = ticks[::2]
-    if len(ticks) < 3:
-        ticks = list(ticker.MaxNLocator(5, integer=True).tick_values(foot, head))
-    ax.yaxis.set_major_locator(ticker.FixedLocator(ticks))
-    ax.yaxis.set_major_formatter(lambda exponent, _: f"$10^{{{exponent:.0f}}}$")
-    ax.yaxis.set_minor_locator(ticker.NullLocator())
-    ax.set_ylabel("bound − reward, on a compressed scale")

@@ -3,6 +3,8 @@
 import zlib
 from typing import Any
 
+import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from lipjax.errors import printable
@@ -12,6 +14,8 @@ ORANGE, SKY, GREY, BLACK = "#E69F00", "#56B4E9", "#888888", "#000000"
 WINE = "#882255"  # from Paul Tol, as are the other colours without a name
 SERIES = (BLUE, VERMILION, GREEN, PINK, ORANGE, SKY)
 VERDICTS = {"proved": BLUE, "supported": SKY, "undecided": GREY, "fails": VERMILION}
+DEEP = -20  # log10 of a gap below which a logarithmic axis would squash the ordinary ones
+EVEN_DECADES = 4  # a compressed axis is about logarithmic for so many
 
 _POLICIES = {
     "lip": (BLUE, "o"),
@@ -57,6 +61,26 @@ def axes(ax: Axes | None) -> Axes:
     ax.grid(True, color="#E8E8E8", linewidth=0.6)
     ax.set_axisbelow(True)
     return ax
+
+
+def compress(ax: Axes, along: str, lowest: float, highest: float) -> None:
+    """For the axis "x" or "y", which holds gaps in log10. That exponent is put on a logarithmic
+    scale, on which exp(−cN) is a straight line."""
+    ends = np.arcsinh(np.array([lowest, highest]) / EVEN_DECADES)
+    margin = max(0.06 * np.ptp(ends), 0.1)
+    foot, head = EVEN_DECADES * np.sinh(ends + np.array([-margin, margin]))
+    set_scale, axis = (ax.set_xscale, ax.xaxis) if along == "x" else (ax.set_yscale, ax.yaxis)
+    set_scale("asinh", linear_width=EVEN_DECADES)
+    ax.set(**{f"{along}lim": (foot, head)})
+    ticks = [0, *(-multiple * 10**power for power in range(15) for multiple in (1, 3))]
+    ticks = [tick for tick in ticks if foot <= tick <= head and tick != -1]
+    if np.ptp(ends) > (4 if along == "x" else 9):  # that many labels would collide
+        ticks = ticks[::2]
+    if len(ticks) < 3:
+        ticks = list(ticker.MaxNLocator(5, integer=True).tick_values(foot, head))
+    axis.set_major_locator(ticker.FixedLocator(ticks))
+    axis.set_major_formatter(lambda exponent, _: f"$10^{{{exponent:.0f}}}$")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def legend(ax: Axes, handles: list[Any] | None = None) -> None:

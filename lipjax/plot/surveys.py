@@ -81,15 +81,27 @@ def gaps(result: xr.Dataset, ax: Axes) -> Axes:
     if beside:
         dashes = "--" if places is None else "-"
         ax.plot([], [], dashes, color=style.GREY, linewidth=1, label="forecast (approximate)")
-    along = ax.xaxis if places is None else ax.yaxis
-    along.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=3))
-    along.set_major_formatter(_from_logarithm)
-    along.set_label_text("gap, per arm and step")
+    _gap_axis(ax, "x" if places is None else "y")
     if places is None:
         ax.set(ylabel="share of models with a larger gap", ylim=(0, 1))
     ax.set_title("gaps that were measured" if is_measured else "forecast gaps (approximate)")
     _legend(ax)
     return ax
+
+
+def _gap_axis(ax: Axes, along: str) -> None:
+    """By all that is drawn on the axis, which the panels of several policies may share."""
+    axis = ax.xaxis if along == "x" else ax.yaxis
+    panels = (ax.get_shared_x_axes() if along == "x" else ax.get_shared_y_axes()).get_siblings(ax)
+    ranges = [own.dataLim.intervalx if along == "x" else own.dataLim.intervaly for own in panels]
+    lowest, highest = min(own[0] for own in ranges), max(own[1] for own in ranges)
+    if lowest < style.DEEP:
+        style.compress(ax, along, lowest, highest)
+        axis.set_label_text("gap, on a compressed scale")
+        return
+    axis.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=3))
+    axis.set_major_formatter(_from_logarithm)
+    axis.set_label_text("gap, per arm and step")
 
 
 def _forecasts(
