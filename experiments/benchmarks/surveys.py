@@ -8,6 +8,7 @@ import numpy as np
 from experiments.report import command, header, row
 
 BUDGET, STATES, N_ARMS, SEEDS, STEPS = 0.4, 5, (100, 1000), 16, 1000
+FORECAST_N_ARMS = 100, 1000, 10**4, 10**5, 10**6
 _BURN_IN = 20
 _MODELS_AT_ONCE = 100
 
@@ -73,6 +74,13 @@ def survey(count):
         return command(f"-m lipjax survey --random {count} {flags} --out {folder}")
 
 
+def forecast(count, stored):
+    sizes = ",".join(map(str, FORECAST_N_ARMS))
+    flags = f"--states {STATES} --budget {BUDGET} --n {sizes} --engine forecast"
+    with tempfile.TemporaryDirectory() as folder:
+        return command(f"-m lipjax survey --random {count} {flags}" + stored * f" --out {folder}")
+
+
 if __name__ == "__main__":
     header("random arms", "`survey`, s", "GB", "NumPy, s", "NumPy ÷ lipjax")
     survey(20)  # fills the compilation cache
@@ -81,3 +89,7 @@ if __name__ == "__main__":
     row("1,000", *ours, theirs.seconds, theirs.seconds / ours.seconds)
     if "--quick" not in sys.argv:
         row("10,000", *survey(10_000), "", "")
+    header("`--engine forecast`, 1,000 arms at five N", "s", "GB", "simulated at two N ÷ this")
+    for title, stored in ("printed", False), ("with `--out`", True):
+        usage = forecast(1000, stored)
+        row(title, *usage, ours.seconds / usage.seconds)

@@ -25,8 +25,10 @@ def test_gaps_bounds_and_limits(ax):
     assert bounded.tolist() == [[10_000, result.gap_upper[0, 1].item()]]
     assert legend(ax) == [
         "lip, mean-field limit 0",
+        "lip, forecast (approximate)",
         "lip, law: exp(−0.000682 N) from N ≈ 1,500",
         "myopic",
+        "myopic, forecast (approximate)",
         "myopic, mean-field limit",
         "below resolution: 95% upper bound",
     ]
