@@ -1,7 +1,7 @@
 """The optimality gap against N."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -136,7 +136,7 @@ def _rows(canvas: _Canvas, curve: _Curve) -> Handle:
     else:
         heights = curve.own.gap.values[seen]
         errors = relative * heights
-    marks = {"color": colour, "marker": marker, "ms": 5, "lw": 1.3, "capsize": 2}
+    marks: dict[str, Any] = {"color": colour, "marker": marker, "ms": 5, "lw": 1.3, "capsize": 2}
     joined = "none" if np.isfinite(curve.forecast).any() else "-"
     line = canvas.ax.errorbar(sizes, heights, errors, label=label, linestyle=joined, **marks)
     if (warned := curve.warned[seen]).any():
@@ -156,7 +156,7 @@ def _forecast(canvas: _Canvas, curve: _Curve) -> list[Handle]:
     lines: list[Handle] = []
     for run in runs:
         sizes, heights = _smoothed(curve.own.n_arms.values[run], curve.forecast[run], rate)
-        lone = {"marker": "_", "ms": 14} if len(run) == 1 else {}
+        lone: dict[str, Any] = {"marker": "_", "ms": 14} if len(run) == 1 else {}
         lines += canvas.ax.plot(
             sizes, canvas.height(heights), color=colour, lw=1.3, label=label, **lone
         )

@@ -70,8 +70,8 @@ def verdicts(generic: Sequence[Relaxation]) -> list[AttractorReport | None]:
     """For those of `relaxations`, where `contraction`'s proof in the L1 norm is short."""
     found: list[AttractorReport | None] = [None] * len(generic)
     sizes = np.array([len(own.flat_index) for own in generic])
-    for size in np.unique(sizes):
-        places = np.flatnonzero(sizes == size)
+    for size in np.unique(sizes).tolist():
+        places = np.flatnonzero(sizes == size).tolist()
         index = np.array([generic[place].flat_index for place in places])
         moves = np.array([generic[place].bandit.arms[0].transitions for place in places])
         passive, change = moves[:, :, 0], moves[:, :, 1] - moves[:, :, 0]
