@@ -19,7 +19,7 @@ from lipjax.bandit import Arm, Bandit
 from lipjax.checks import ACTIONS
 from lipjax.cohorts import empirical_bayes, pooled
 from lipjax.errors import LipjaxError, LipjaxWarning, listing, warn, within
-from lipjax.formats.logs import observations, times
+from lipjax.formats.logs import observations
 from lipjax.solve import relax
 
 _MOST_DRAWS, _FEWEST_DRAWS = 100, 20
@@ -86,7 +86,7 @@ def estimate(
     per_arm: bool = False,
     smoothing: float = 1.0,
     rewards: observations.Rewards | None = None,
-    period: times.Period = None,
+    period: float | str | None = None,
     at_most: bool = False,
     encoding: str | None = None,
 ) -> Estimated:

@@ -46,9 +46,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return _decoded(read_bytes(path), path, encoding)
 
 
-def read_utf8(path: Path, encoding: str | None = None) -> bytes:
-    """The same text as UTF-8. A large file that is UTF-8 already is never held a second time."""
-    data = read_bytes(path)
+def as_utf8(data: bytes, path: Path, encoding: str | None = None) -> bytes:
+    """A file's text as UTF-8. A large one that is UTF-8 already is never held a second time."""
     may_be_utf8 = encoding is None and b"\0" not in data[:200] and not data.startswith(_ARCHIVES)
     if may_be_utf8 and _is_utf8(data):
         while data.startswith(codecs.BOM_UTF8):

@@ -1,12 +1,12 @@
 """A log of observations: `id, time, state, action, reward`, or `state, action, next_state, reward`.
 
-Nothing here depends on the order of the rows: types, ids and states are sorted.
+Within a row the state comes first, then the action, then the reward. Nothing here depends on the
+order of the rows: types, ids and states are sorted.
 """
 
 import math
 import numbers
 import os
-import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -14,10 +14,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lipjax.checks import spellings
 from lipjax.errors import LipjaxError, listing, unknown, warn
-from lipjax.formats import size_limits
-from lipjax.formats.logs import times
+from lipjax.formats.logs import features, labels, missing_codes, periods, times
 from lipjax.formats.tabular import cells, tables
 from lipjax.formats.tabular.columns import Column, Table
 
@@ -25,14 +23,37 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, object]
 Rewards: TypeAlias = Mapping[str, float] | Mapping[int, float]
 
 _TIMES = ("time", "date", "timestamp", "period", "step", "t", "day", "week", "month")
-_OPTIONAL = ("id", *_TIMES, "year", "next_state", "reward", "type", "count", "probability")
+_LESSER_TIMES = ("quarter", "wave", "year")  # the first of them is the time if no other is there
+_OPTIONAL = ("id", *_TIMES, *_LESSER_TIMES, "next_state", "reward", "type", "count", "probability")
 _NUMERIC = (*_TIMES, "reward", "count")
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "<na>"})
+_NO_FEATURES = ("id", "time", "state", "action", "next_state", "reward")
+_SAMPLED = 3000  # rows that show whether an unread column describes people
 _LARGEST = 1e100  # of a reward or a count, so that sums of squares stay finite
+_GIVE_REWARDS = "Add a column 'reward', or give rewards by state, as in --rewards well=1,ill=0"
+
+
+class Conventions(NamedTuple):
+    """What the user says of a log, beyond its file."""
+
+    missing: tuple[str, ...] = ()  # codes, beside the usual ones
+    actions: tuple[str, ...] | None = None  # labels, passive first
+    action_precedes: bool = False  # whether a row's action came before its state
+    features: tuple[str, ...] = ()  # columns
+    final: tuple[str, ...] = ()  # states
+    exit: str | None = None  # a state that every type has, whether or not it was seen
+
+
+class Endings(NamedTuple):
+    """Each id's last observation."""
+
+    state: np.ndarray  # [id]: flat
+    row: np.ndarray  # [id]: in the `Log`, or −1 if it has no action
+    early: np.ndarray  # bool [id]: whether it came before the end of the log
 
 
 class Log(NamedTuple):
-    """The rows that have a state and an action. Flat states run type by type."""
+    """The rows that have a state and an action, by id and time if it has those. Flat states run
+    type by type."""
 
     types: list[str]
     typed: bool  # whether it had that column
@@ -45,84 +66,64 @@ class Log(NamedTuple):
     moved: np.ndarray  # [row]: the next flat state, or −1 if it was not seen
     reward: np.ndarray  # [row]: NaN if it was not seen
     weight: np.ndarray  # [row]: the observations that it stands for
+    continued: np.ndarray | None  # bool [row]: whether the next row is its next step, given times
     by_state: np.ndarray | None  # [flat state]: the rewards, where they were given so
-    period: str | None  # in words, where times made the transitions
+    idle_reward: np.ndarray  # [flat state]: the mean in rows that have no action, or NaN
+    endings: Endings | None  # where times made the transitions
+    period: str | None  # in words, likewise
     breaks: int  # in trajectories, where a period was missed
+    features: dict[str, np.ndarray]  # by name, [id]
+    unused_features: list[str]  # a note on them, if there are any
+
+    @property
+    def labels(self) -> list[str]:
+        """[flat state]."""
+        return [label for own in self.states for label in own]
 
 
 def place_of(source: Source) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "the log"
 
 
+def as_table(source: Source) -> Path | pd.DataFrame:
+    try:
+        return Path(source) if isinstance(source, str | os.PathLike) else pd.DataFrame(source)
+    except (TypeError, ValueError) as error:
+        raise LipjaxError(f"it does not make a table ({error})") from None
+
+
 def read(
     source: Source,
     encoding: str | None = None,
     rewards: Rewards | None = None,
-    period: times.Period = None,
+    period: float | str | None = None,
+    conventions: Conventions = Conventions(),  # noqa: B008
 ) -> Log:
-    """`rewards` gives them by state, in place of a column. `period` is that of `times.steps`."""
-    table = _table(source, encoding)
-    ids = _sorted(table.labels("id")) if "id" in table.columns else None
-    one_type = Column(np.zeros(len(table.lines), np.int8), ["arm"])
-    types = _sorted(table.labels("type")) if "type" in table.columns else one_type
-    type_of_id = np.zeros(0, int) if ids is None else _type_of_id(table, ids, types)
-    labels, state, moved = _states(table, types)
-    _warn_of_twins(place_of(source), labels)
-    action, time = _actions(table), _time_column(table)
-    words, breaks = None, 0
-    if moved is None:
-        if ids is None or time is None:
-            lacking = listing(name for name, own in (("id", ids), ("time", time)) if own is None)
-            raise LipjaxError(
-                f"a log needs the columns id and time, or else next_state. Missing: {lacking}"
-            )
-        who, when = table.columns["id"].codes, times.read(table, time)
-        times.check_years(table, time, who, when)
-        steps = times.steps(table, who, when, period)
-        moved = np.full(len(state), -1, state.dtype)
-        moved[steps.order[:-1][steps.linked]] = state[steps.order[1:][steps.linked]]
-        words, breaks = steps.period, steps.breaks
-        del steps, when
-    elif ids is not None and time is not None:
-        times.in_order(table, table.columns["id"].codes, times.read(table, time))
-    by_state = None if rewards is None else _by_state(rewards, labels)
-    reward = _rewards(table) if by_state is None else by_state[state]
-    weight = _weights(table)
-    _warn_of_gaps(table, place_of(source), state, action, moved, reward)
-    used = (state >= 0) & (action >= 0) & (weight > 0)
-    if not (used & (moved >= 0)).any():
-        raise LipjaxError("no row has a state, an action and a next state")
-    if np.isnan(reward[used]).all():
-        raise LipjaxError(f"no row has a reward. {_GIVE_REWARDS}")
-    kept = slice(None) if used.all() else used
-    return Log(
-        types=types.texts,
-        typed=types is not one_type,
-        states=labels,
-        ids=[] if ids is None else ids.texts,
-        type_of_id=type_of_id,
-        arm=None if ids is None else ids.codes[kept],
-        state=state[kept],
-        action=action[kept],
-        moved=moved[kept],
-        reward=reward[kept],
-        weight=weight[kept],
-        by_state=by_state,
-        period=words,
-        breaks=breaks,
-    )
-
-
-_GIVE_REWARDS = "Add a column 'reward', or give rewards by state, as in --rewards well=1,ill=0"
-
-
-def _table(source: Source, encoding: str | None) -> Table:
+    """`rewards` gives them by state, in place of a column."""
+    length = None if period is None else periods.Period.of(period)
+    given = None if rewards is None else _checked(rewards)
+    table = _table(source, encoding, conventions.features)
+    notes: list[str] = []
     try:
-        given = Path(source) if isinstance(source, str | os.PathLike) else pd.DataFrame(source)
-    except (TypeError, ValueError) as error:
-        raise LipjaxError(f"it does not make a table ({error})") from None
-    table = tables.read(given, ("state", "action"), _OPTIONAL, encoding, _NUMERIC)
-    table.drop_empty(_OPTIONAL)
+        table = _with_states(table, given, conventions, notes)
+        return _log(table, given, length, conventions, notes)
+    finally:  # a note may well explain an error
+        for note in notes:
+            warn(f"{place_of(source)}: {note}")
+
+
+def _table(source: Source, encoding: str | None, described: tuple[str, ...]) -> Table:
+    if taken := [name for name in described if name.lower() in _NO_FEATURES]:
+        raise LipjaxError(f"the column {taken[0]!r} cannot be a feature")
+    lowered = {name.lower() for name in described}
+    optional = [name for name in _OPTIONAL if name not in lowered]
+    numeric = [name for name in _NUMERIC if name not in lowered]
+    required = "state", "action", *described
+    table = tables.read(as_table(source), required, optional, encoding, numeric, _SAMPLED)
+    table.drop_empty(optional)
+    # From here on a feature such as `month` or `type` cannot be taken for a column of ours.
+    for name in described:
+        table.columns[features.key(name)] = table.columns.pop(name)
     if "probability" in table.columns and "count" not in table.columns:
         raise LipjaxError(
             "it has a column 'probability', so it is a model and not a log. See `lipjax index`"
@@ -130,96 +131,174 @@ def _table(source: Source, encoding: str | None) -> Table:
     return table
 
 
-def _time_column(table: Table) -> str | None:
-    present = [name for name in _TIMES if name in table.columns]
+def _with_states(
+    table: Table, given: dict[str, float] | None, conventions: Conventions, notes: list[str]
+) -> Table:
+    """Codes for missing values become empty cells, and a row with no state is as if not there."""
+    named = [*(given or ()), *conventions.final, *filter(None, [conventions.exit])]
+    kept = {"state": named, "next_state": named, "action": conventions.actions or ()}
+    if given is None:
+        kept["reward"] = ()
+    signs = {
+        name: missing_codes.blank(table, name, conventions.missing, kept[name])
+        for name in kept
+        if name in table.columns
+    }
+    notes += missing_codes.signs_note(signs)
+    state = table.columns["state"]
+    if "" not in state.texts:
+        return table
+    if state.texts == [""]:
+        raise LipjaxError("the state is empty in every row")
+    blank = state.codes == state.texts.index("")
+    notes += _rows_note(table, blank, "no state, and count as missed periods")
+    if "id" in table.columns:
+        features.spread(table, conventions.features, conventions.missing)
+    return table.take(np.flatnonzero(~blank))
+
+
+class _Sequence(NamedTuple):
+    """How the rows follow each other."""
+
+    order: np.ndarray | None  # the rows by id and then by time, if it has those
+    steps: periods.Steps | None  # where times make the transitions
+
+
+def _sequence(table: Table, ids: Column | None, period: periods.Period | None) -> _Sequence:
+    time, clock = _time_columns(table)
+    if "next_state" in table.columns:
+        if ids is None or time is None or time in _LESSER_TIMES:
+            return _Sequence(None, None)
+        return _Sequence(times.in_order(table, ids, times.read(table, time, True, clock)), None)
+    if ids is None or time is None:
+        lacking = listing(name for name, own in (("id", ids), ("time", time)) if own is None)
+        raise LipjaxError(
+            f"a log needs the columns id and time, or else next_state. Missing: {lacking}"
+        )
+    when = times.read(table, time, period is not None, clock)
+    times.check_years(table, time, ids.codes, when)
+    steps = periods.steps(table, ids, when, period)
+    return _Sequence(steps.order, steps)
+
+
+def _log(
+    table: Table,
+    given: dict[str, float] | None,
+    period: periods.Period | None,
+    conventions: Conventions,
+    notes: list[str],
+) -> Log:
+    ids = labels.in_order(table.labels("id")) if "id" in table.columns else None
+    one_type = Column(np.zeros(len(table.lines), np.int8), ["arm"])
+    types = labels.in_order(table.labels("type")) if "type" in table.columns else one_type
+    type_of_id = np.zeros(0, int) if ids is None else labels.type_of_id(table, ids, types)
+    states, state, moved = labels.states(table, types, conventions.exit)
+    notes += labels.odd_states_note(states, [*(given or ()), *conventions.final])
+    action = labels.actions(table, conventions.actions)
+    order, steps = _sequence(table, ids, period)
+    if steps is not None:
+        notes += steps.notes
+        earlier, later = steps.order[:-1][steps.linked], steps.order[1:][steps.linked]
+        moved = _of_next_row(state, earlier, later)
+        if conventions.action_precedes:
+            action = _of_next_row(action, earlier, later)
+        del earlier, later
+    elif conventions.action_precedes or conventions.exit is not None:
+        flag = "--action-precedes" if conventions.action_precedes else "--exit"
+        raise LipjaxError(f"{flag} is for a log of id and time, without a column 'next_state'")
+    assert moved is not None
+    if given is None:
+        by_state, reward = None, _rewards(table)
+        notes += missing_codes.sentinel_note("reward", pd.unique(reward))
+    else:
+        by_state = _by_state(given, states, conventions.exit, notes)
+        reward = by_state[state]
+    weight = _weights(table)
+    # A trajectory's last row needs only its state, so nothing is said of that.
+    notes += _rows_note(table, (moved >= 0) & (action < 0), "no action, and make no step")
+    unpaid = (moved >= 0) & (action >= 0) & np.isnan(reward)
+    notes += _rows_note(table, unpaid, "no reward, and count only as transitions")
+    used = (action >= 0) & (weight > 0)
+    if not (used & (moved >= 0)).any():
+        raise LipjaxError("no row has a state, an action and a next state")
+    if np.isnan(reward[used]).all():
+        raise LipjaxError(f"no row has a reward. {_GIVE_REWARDS}")
+    if order is None:
+        keys = [reward, weight, moved, action, state]
+        order = np.lexsort(keys if ids is None else [*keys, ids.codes])
+        is_timed = False
+    else:
+        is_timed = True
+    described = features.read(table, conventions.features, conventions.missing, ids, order)
+    notes += described.notes
+    kept = order[used[order]]
+    return Log(
+        types=types.texts,
+        typed=types is not one_type,
+        states=states,
+        ids=[] if ids is None else ids.texts,
+        type_of_id=type_of_id,
+        arm=None if ids is None else ids.codes[kept],
+        state=state[kept],
+        action=action[kept],
+        moved=moved[kept],
+        reward=reward[kept],
+        weight=weight[kept] if "count" in table.columns else weight[: len(kept)],
+        continued=_continued(ids, order, used, state, moved) if ids and is_timed else None,
+        by_state=by_state,
+        idle_reward=_mean_by_state(state[action < 0], reward[action < 0], sum(map(len, states))),
+        endings=_endings(ids, steps, used, state) if ids and steps else None,
+        period=None if steps is None else steps.period,
+        breaks=0 if steps is None else steps.breaks,
+        features=described.values,
+        unused_features=features.unused_note(table.sample),
+    )
+
+
+def _of_next_row(values: np.ndarray, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    found = np.full(len(values), -1, values.dtype)
+    found[earlier] = values[later]
+    return found
+
+
+def _continued(
+    ids: Column, order: np.ndarray, used: np.ndarray, state: np.ndarray, moved: np.ndarray
+) -> np.ndarray:
+    now, then = order[:-1], order[1:]
+    follows = (ids.codes[now] == ids.codes[then]) & (moved[now] == state[then]) & used[then]
+    return np.r_[follows, False][used[order]]
+
+
+def _endings(ids: Column, steps: periods.Steps, used: np.ndarray, state: np.ndarray) -> Endings:
+    place = np.bincount(ids.codes).cumsum() - 1
+    last = steps.order[place]
+    row = np.cumsum(used[steps.order], dtype=np.int32)[place] - 1
+    return Endings(state[last], np.where(used[last], row, -1), steps.early)
+
+
+def _mean_by_state(state: np.ndarray, reward: np.ndarray, count: int) -> np.ndarray:
+    return pd.Series(reward).groupby(state).mean().reindex(range(count)).to_numpy()
+
+
+def _time_columns(table: Table) -> tuple[str | None, str | None]:
+    """The column of times, and one that adds the time of day to its dates."""
+    present, clock = [name for name in _TIMES if name in table.columns], None
     if len(present) > 1 and present[0] == "time" and times.are_of_day(table, "time"):
-        present = present[1:]
+        clock = present.pop(0)
     if len(present) > 1:
         if "next_state" in table.columns:
-            return None
+            return None, None
         raise LipjaxError(
             f"each of the columns {listing(present)} could be the time. Keep the one that counts "
             f"the periods, and rename or remove the others"
         )
-    return present[0] if present else None
-
-
-def _in_order(texts: list[str]) -> list[str]:
-    """By value if they are all numbers, and otherwise by the alphabet."""
-    try:
-        return sorted(texts, key=lambda text: (cells.number(text, {"."}), text))
-    except ValueError:
-        return sorted(texts)
-
-
-def _sorted(column: Column) -> Column:
-    texts = _in_order(column.texts)
-    places = pd.Index(texts, dtype=object).get_indexer(column.texts).astype(np.int32)
-    return Column(places[column.codes], texts)
-
-
-def _type_of_id(table: Table, ids: Column, types: Column) -> np.ndarray:
-    type_of = np.zeros(len(ids.texts), np.int32)
-    type_of[ids.codes[::-1]] = types.codes[::-1]  # the first row's
-    if (other := type_of[ids.codes] != types.codes).any():
-        row = other.argmax()
-        now, before = types.texts[types.codes[row]], types.texts[type_of[ids.codes[row]]]
-        who = ids.texts[ids.codes[row]]
-        raise table.fail_all(other, f"id {who!r} has the type {now!r}, but had {before!r} above")
-    return type_of
-
-
-def _states(
-    table: Table, types: Column
-) -> tuple[list[tuple[str, ...]], np.ndarray, np.ndarray | None]:
-    """Each type's labels, and the flat state and next state [row], with −1 for a missing one."""
-    names = [name for name in ("state", "next_state") if name in table.columns]
-    texts = {text for name in names for text in table.columns[name].texts}
-    texts = {text for text in texts if text.lower() not in _MISSING}
-    for name in names:
-        column = table.columns[name]
-        for text in cells.ERROR_VALUES.intersection(column.texts, texts):
-            bad = column.codes == column.texts.index(text)
-            raise table.fail_all(bad, f"the {name} is {text}, a spreadsheet's error value")
-    # A column of whole numbers that once had a gap is written as 1.0 beside the other's 1.
-    merge = len({cells.as_whole(text) for text in texts}) < len(texts)
-    spelt = {text: cells.as_whole(text) if merge else text for text in texts}
-    labels = _in_order(list(set(spelt.values())))
-    number = {label: place for place, label in enumerate(labels)}
-    sides = []
-    for name in names:
-        column = table.columns[name]
-        own = np.array([number[spelt[text]] if text in spelt else -1 for text in column.texts])
-        state = own[column.codes]
-        codes, keys = pd.factorize(
-            np.where(state < 0, -1, types.codes.astype(np.int64) * len(labels) + state)
-        )
-        sides.append((codes.astype(np.int32), keys))
-    pairs = np.unique(np.concatenate([keys[keys >= 0] for _, keys in sides]))
-    sizes = np.bincount(pairs // max(len(labels), 1), minlength=len(types.texts))
-    if not sizes.all():
-        raise LipjaxError(f"the state is empty in every row of {types.texts[sizes.argmin()]!r}")
-    size_limits.check_sizes(sizes)
-    flat = [pd.Index(pairs).get_indexer(keys).astype(np.int32)[codes] for codes, keys in sides]
-    by_type = np.split(np.array(labels, object)[pairs % len(labels)], sizes.cumsum()[:-1])
-    return [tuple(own) for own in by_type], flat[0], flat[1] if len(flat) > 1 else None
-
-
-def _actions(table: Table) -> np.ndarray:
-    """int8 [row], with −1 for a missing one."""
-
-    def meaning(text: str) -> int | None:
-        return -1 if text.lower() in _MISSING else spellings.action_of(text)
-
-    return table.translated("action", meaning, spellings.ACTION_CHOICES).astype(np.int8)
+    present += [name for name in _LESSER_TIMES if name in table.columns]
+    return next(iter(present), None), clock
 
 
 def _rewards(table: Table) -> np.ndarray:
     if "reward" not in table.columns:
         raise LipjaxError(f"it gives no rewards. {_GIVE_REWARDS}")
-    column = table.columns["reward"]
-    texts = ["" if text.lower() in _MISSING else text for text in column.texts]
-    table.columns["reward"] = Column(column.codes, texts)
     reward = table.numbers(["reward"])["reward"]
     if (bad := np.abs(reward) > _LARGEST).any():
         raise table.fail_all(bad, "the reward is too large")
@@ -237,16 +316,21 @@ def _weights(table: Table) -> np.ndarray:
     return count
 
 
-def _by_state(rewards: Rewards, labels: list[tuple[str, ...]]) -> np.ndarray:
-    """[flat state]. A reward for a state that the log never shows is most likely a slip."""
+def _checked(rewards: Rewards) -> dict[str, float]:
     if not hasattr(rewards, "items"):
-        raise LipjaxError("rewards must give a number for each state, as in {'well': 1, 'ill': 0}")
-    flat = [label for own in labels for label in own]
-    given: dict[str, float] = {}
+        raise LipjaxError("the rewards must be a dict, with a number for each state")
     for state, reward in rewards.items():
         if not (isinstance(reward, numbers.Real) and math.fabs(reward) <= _LARGEST):
             raise LipjaxError(f"the reward of state {state!r} is {reward!r}, not a finite number")
-        given[cells.as_whole(cells.canonical(str(state)))] = float(reward)
+    return {labels.plain(state): float(reward) for state, reward in rewards.items()}
+
+
+def _by_state(
+    given: dict[str, float], states: list[tuple[str, ...]], exit: str | None, notes: list[str]
+) -> np.ndarray:
+    if exit is not None:
+        given = {labels.plain(exit): 0.0} | given
+    flat = [label for own in states for label in own]
     known = {cells.as_whole(label): label for label in flat}
     strangers = [state for state in given if state not in known]
     if lacking := [repr(label) for state, label in known.items() if state not in given]:
@@ -254,41 +338,14 @@ def _by_state(rewards: Rewards, labels: list[tuple[str, ...]]) -> np.ndarray:
             raise unknown("state in the rewards:", strangers[0], known.values())
         raise LipjaxError(f"the rewards leave out the states {listing(lacking)}")
     if strangers:
-        warn(
-            f"the log never shows the states {listing(map(repr, strangers))}, so they are left out"
-        )
+        names = listing(map(repr, strangers))
+        notes.append(f"the log never shows the states {names}, so they are left out")
     return np.array([given[cells.as_whole(label)] for label in flat])
 
 
-def _warn_of_twins(place: str, labels: list[tuple[str, ...]]) -> None:
-    """A slip in typing makes a state of its own, which takes observations from the real one."""
-    twins: dict[str, None] = {}
-    for states in dict.fromkeys(labels):
-        first: dict[str, str] = {}
-        for label in states:
-            bare = " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".\0")
-            if first.setdefault(bare, label) != label:
-                twins[f"{first[bare]!r} and {label!r}"] = None
-    if twins:
-        warn(f"{place}: these look alike, but were read as different states: {listing(twins, 6)}")
-
-
-def _warn_of_gaps(
-    table: Table,
-    place: str,
-    state: np.ndarray,
-    action: np.ndarray,
-    moved: np.ndarray,
-    reward: np.ndarray,
-) -> None:
-    """A trajectory's last row needs only its state, so nothing is said of that."""
-    followed = (state >= 0) & (moved >= 0)
-    for lacking, what in (
-        (state < 0, "no state, and count as missed periods"),
-        (followed & (action < 0), "no action, and make no step"),
-        (followed & (action >= 0) & np.isnan(reward), "no reward, and count only as transitions"),
-    ):
-        if lacking.any():
-            lines = table.lines[lacking]
-            shown = listing(lines[:8]) + (", …" if len(lines) > 8 else "")
-            warn(f"{place}: {table.unit}s {shown} ({len(lines):,} in all) have {what}")
+def _rows_note(table: Table, lacking: np.ndarray, what: str) -> list[str]:
+    lines = table.lines[lacking]
+    if not len(lines):
+        return []
+    shown = listing(lines[:8]) + (", …" if len(lines) > 8 else "")
+    return [f"{table.unit}s {shown} ({len(lines):,} in all) have {what}"]

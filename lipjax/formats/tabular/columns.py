@@ -3,11 +3,12 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lipjax.errors import LipjaxError, listing
 from lipjax.formats.tabular import cells
@@ -24,6 +25,15 @@ class Column(NamedTuple):
     codes: np.ndarray  # [row]: positions in `texts`
     texts: list[str]  # distinct, in order of first appearance
 
+    @classmethod
+    def merged(cls, codes: np.ndarray, texts: list[str]) -> "Column":
+        """From texts that may repeat."""
+        places: dict[str, int] = {}
+        new = [places.setdefault(text, len(places)) for text in texts]
+        if len(places) == len(texts):
+            return cls(codes, texts)
+        return cls(np.array(new, np.int32)[codes], list(places))
+
 
 @dataclass
 class Table:
@@ -34,6 +44,17 @@ class Table:
     lines: np.ndarray  # [row]
     unit: str  # what the file calls a line
     usual_marks: set[str]  # the decimal mark to assume if no number shows it
+    # By title, the first cells of the columns that were not read, beside those of `id`.
+    sample: dict[str, list[str]] = field(default_factory=dict)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Only these rows, in this order."""
+        columns = {}
+        for name, column in self.columns.items():
+            codes, used = pd.factorize(column.codes[rows])
+            columns[name] = Column(codes.astype(np.int32), [column.texts[code] for code in used])
+        parsed = {name: values[rows] for name, values in self.parsed.items()}
+        return replace(self, columns=columns, parsed=parsed, lines=self.lines[rows])
 
     def fail(self, row: int | np.integer, problem: object) -> LipjaxError:
         return LipjaxError(f"{self.unit} {self.lines[row]}: {problem}")
@@ -156,8 +177,4 @@ def _tidy(codes: np.ndarray, texts: list[str]) -> Column:
     joined = "".join(tidy)
     if "'" in joined or not joined.isascii():
         tidy = [cells.canonical(cells.unescape(text)) for text in tidy]
-    if tidy == texts:
-        return Column(codes, texts)
-    merged: dict[str, int] = {}
-    new = [merged.setdefault(text, len(merged)) for text in tidy]
-    return Column(np.array(new, np.int32)[codes], list(merged))
+    return Column(codes, texts) if tidy == texts else Column.merged(codes, tidy)

@@ -1,7 +1,9 @@
-"""Find a table in a CSV, TSV or xlsx file as people really save them, or in a DataFrame."""
+"""Find a table in a text, xlsx, Parquet or Stata file as people really save them, or in a DataFrame."""
 
 import itertools
+import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,11 +13,15 @@ import pandas as pd
 
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats import files, headers
-from lipjax.formats.tabular import delimited, workbooks
+from lipjax.formats.tabular import binary, delimited, workbooks
 from lipjax.formats.tabular.columns import Collector, Column, Table, TextRow
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".dta", *binary.COMPRESSED_SUFFIXES)
 _HEADER_WITHIN = 100  # rows
+_WIDE = (
+    ". It seems to have columns for each period. Reshape it to one row for each id and period, as "
+    "with pandas.wide_to_long, tidyr's pivot_longer or Stata's reshape long"
+)
 
 
 class _Header(NamedTuple):
@@ -29,6 +35,7 @@ class _HeaderSearch:
 
     required: Sequence[str]
     known: Sequence[str]
+    sampled: int  # rows
     misses: list[_Header] = field(default_factory=list)
 
     def among(self, rows: Iterator[TextRow]) -> _Header | None:
@@ -51,6 +58,8 @@ class _HeaderSearch:
         has_times = any(cell.strip().lower() in ("time", "date") for cell in row.cells)
         is_a_log = missing == "next_state" and has_times
         advice = ". If this is a log, `estimate` makes a model from it" if is_a_log else ""
+        if "state" not in names and _has_numbered_titles(row.cells):
+            advice = _WIDE
         return LipjaxError(f"{problem}. Missing: {missing}. {where} {there}{advice}")
 
     def places(self, header: _Header, source: object, unit: str | None) -> dict[str, int]:
@@ -62,6 +71,26 @@ class _HeaderSearch:
         headers.warn_ignored(source, "column", unread, self.known)
         return {name: names.index(name) for name in self.known if name in names}
 
+    def sample(self, header: _Header, rows: Iterator[TextRow]) -> dict[str, list[str]]:
+        """`Table.sample`, from the rows below the header."""
+        titles = {
+            name or title.strip(): place
+            for place, (title, name) in enumerate(zip(header.row.cells, header.names, strict=True))
+            if name in ("", "id")
+        }
+        width, body = len(header.names), []
+        with suppress(LipjaxError):  # the reading proper reports it
+            for row in itertools.islice(rows, self.sampled if len(titles) > 1 else 0):
+                if len(row.cells) >= width and row.cells != header.row.cells:
+                    body.append(row.cells)
+        return {title: [row[place].strip() for row in body] for title, place in titles.items()}
+
+
+def _has_numbered_titles(titles: list[str]) -> bool:
+    """Whether titles differ only in their numbers, as state_1 and state_2 or as dates do."""
+    stems = [re.sub(r"\d+", "0", title.strip()) for title in titles if re.search(r"\d", title)]
+    return len(set(stems)) < len(stems)
+
 
 def read(
     source: Path | pd.DataFrame,
@@ -69,23 +98,27 @@ def read(
     optional: Sequence[str],
     encoding: str | None = None,
     numeric: Collection[str] = (),
+    sampled: int = 0,
 ) -> Table:
     """The first table whose header has the `required` columns. Other columns are ignored.
 
-    The `numeric` columns are read much faster, but only through `Table.numbers`.
+    The `numeric` columns are read much faster, but only through `Table.numbers`. The first
+    `sampled` rows make `Table.sample`.
     """
-    search = _HeaderSearch(required, [*required, *optional])
+    search = _HeaderSearch(required, [*required, *optional], sampled)
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, search, numeric)
+        return _from_frame(source, "the DataFrame", search, numeric)
     if source.suffix.lower() == ".xlsx":
         return _from_workbook(source, search)
-    return _from_text(source, encoding, search, numeric)
+    data = binary.unpacked(files.read_bytes(source))
+    if (frame := binary.frame(data)) is not None:
+        return _from_frame(frame, source, search, numeric)
+    data = files.as_utf8(data, source, encoding)
+    return _from_text(data, source, search, numeric)
 
 
-def _from_text(
-    path: Path, encoding: str | None, search: _HeaderSearch, numeric: Collection[str]
-) -> Table:
-    start, header = _start_of_table(files.read_utf8(path, encoding), search)
+def _from_text(data: bytes, path: Path, search: _HeaderSearch, numeric: Collection[str]) -> Table:
+    start, header = _start_of_table(data, search)
     places = search.places(header, path, "line")
     # Where the comma may be the decimal mark, 1.250 need not be what a parser takes it for.
     doubtful = start.separator == ";"
@@ -104,6 +137,7 @@ def _from_text(
             f"{path}, line {listing(suspects, 8)}: a quoted cell runs over lines that look like "
             f"rows, and they were read as its text. If they are rows, remove the quotes"
         )
+    table.sample = search.sample(header, replace(start, suspects=[]).rows())
     return table
 
 
@@ -135,12 +169,16 @@ def _from_workbook(path: Path, search: _HeaderSearch) -> Table:
                 warn(f"{path}: no visible sheet holds a table, so {sheet.title!r} was read")
             places = search.places(header, path, "row")
             collector = Collector(header.row.cells, places)
-            collector.add_rows(workbooks.calculated(sheet.rows, places.values()))
-            return collector.table("row", {"."})
+            rows = workbooks.calculated(sheet.rows, places.values())
+            first = list(itertools.islice(rows, search.sampled))
+            collector.add_rows(itertools.chain(first, rows))
+            return replace(collector.table("row", {"."}), sample=search.sample(header, iter(first)))
     raise search.failure("row")
 
 
-def _from_frame(frame: pd.DataFrame, search: _HeaderSearch, numeric: Collection[str]) -> Table:
+def _from_frame(
+    frame: pd.DataFrame, source: object, search: _HeaderSearch, numeric: Collection[str]
+) -> Table:
     """Named levels of the index are columns too. Rows are numbered by position, from 0."""
     titles = [str(title) for title in frame.columns]
     columns = [frame.iloc[:, place] for place in range(len(titles))]
@@ -151,8 +189,10 @@ def _from_frame(frame: pd.DataFrame, search: _HeaderSearch, numeric: Collection[
     header = search.among(iter([TextRow(0, titles)]))
     if header is None:
         raise search.failure(None)
-    places = search.places(header, "the DataFrame", None)
-    kept = np.logical_or.reduce([_is_filled(column) for column in columns])
+    places = search.places(header, source, None)
+    kept = np.zeros(len(frame), bool)
+    for column in columns:
+        kept[~kept] = _is_filled(column[~kept])
     found: dict[str, Column | np.ndarray] = {}
     for name, place in places.items():
         column = columns[place][kept]
@@ -160,12 +200,25 @@ def _from_frame(frame: pd.DataFrame, search: _HeaderSearch, numeric: Collection[
         if name in numeric and exact and not np.isinf(column).any():
             found[name] = column.to_numpy(float, na_value=np.nan)
         else:
-            texts = np.where(column.isna(), "", column.astype(str).to_numpy(object))
-            codes, distinct = pd.factorize(texts)
-            found[name] = Column(codes, distinct.tolist())
+            found[name] = _as_texts(column)
     collector = Collector(titles, places)
     collector.add_columns(np.flatnonzero(kept), found)
-    return collector.table("row", {"."})
+    heads = [_texts(column.iloc[: search.sampled]).tolist() for column in columns]
+    first = (TextRow(0, list(cells)) for cells in zip(*heads, strict=True))
+    return replace(collector.table("row", {"."}), sample=search.sample(header, first))
+
+
+def _texts(column: pd.Series) -> np.ndarray:
+    return np.where(column.isna(), "", column.astype(str).to_numpy(object))
+
+
+def _as_texts(column: pd.Series) -> Column:
+    """Each distinct value is turned into text once, except among objects, where 1 equals True."""
+    if column.dtype == object:
+        codes, texts = pd.factorize(_texts(column))
+        return Column(codes, texts.tolist())
+    codes, distinct = column.factorize(use_na_sentinel=False)
+    return Column.merged(codes, _texts(pd.Series(distinct).astype(column.dtype)).tolist())
 
 
 def _is_filled(column: pd.Series) -> np.ndarray:
