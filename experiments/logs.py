@@ -1,19 +1,16 @@
-"""How far `estimate` can be trusted: `python -m experiments.logs`."""
+"""How far `estimate` can be trusted: `python -m experiments.logs [programmes | errors]`."""
 
+import sys
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import lipjax as lj
+from experiments import programmes
 from experiments.report import header, row
 from lipjax.cohorts.estimation import estimate
-
-
-def _moved(p, states, active, rng):
-    """`p` is [arm, state, action, next]."""
-    cumulative = p[np.arange(len(p)), states, active].cumsum(axis=1)
-    return (rng.random((len(p), 1)) > cumulative[:, :-1]).sum(axis=1)
 
 
 def simulated(arms, periods, rng, missing=0.1, noise=0.0):
@@ -25,7 +22,7 @@ def simulated(arms, periods, rng, missing=0.1, noise=0.0):
         rewards = rng.normal(r[ids, states, active], noise)
         columns = {"id": ids, "time": time, "state": states, "action": active, "reward": rewards}
         parts.append(pd.DataFrame(columns)[rng.random(len(p)) >= missing])
-        states = _moved(p, states, active, rng)
+        states = programmes.moved(p, states, active, rng)
     return pd.concat(parts).sample(frac=1, random_state=rng).reset_index(drop=True)
 
 
@@ -69,7 +66,7 @@ def earned(truth, model, steps=2000):
     for _ in range(steps):
         ranked = np.lexsort([rng.random(len(p)), -index[ids, states]])
         active = np.isin(ids, ranked[: model.n_active(len(p))]).astype(int)
-        states = _moved(p, states, active, rng)
+        states = programmes.moved(p, states, active, rng)
         rewards.append(states.mean())
     return np.mean(rewards[steps // 10 :])
 
@@ -95,13 +92,81 @@ def known_models():
     return [(lj.load("nonindexable"), 100, 50, 0), (random, 50, 40, 0.5), (queue, 200, 50, 0)]
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", lj.LipjaxWarning)
+METHODS = {
+    "pooled": {},
+    "`--per-arm`": {"per_arm": True},
+    "`--features`": {"features": programmes.FEATURES},
+    "both": {"per_arm": True, "features": programmes.FEATURES},
+}
+
+
+class Trial(NamedTuple):
+    """Gains are over random calls."""
+
+    best: float  # the true model's gain
+    gain: float
+    promised: float
+    error: float
+
+    @property
+    def kept(self):
+        return self.gain / self.best
+
+    @property
+    def honest(self):
+        return abs(self.promised - self.gain) <= max(0.25 * self.gain, 2 * self.error)
+
+
+def trials(kind, seed, methods=METHODS, count=2000):
+    """Each method's schedule, from one log of one programme."""
+    rng = np.random.default_rng(seed)
+    programme = kind(count, rng)
+    log, size = programmes.log_of(programme, rng), programme.p.shape[1]
+    today = np.bincount(log.state[-count:], minlength=size) * (np.arange(size) < 2)
+    start = today / today.sum()
+    random = programmes.earned(programme, np.zeros(size), start)
+    best = programmes.earned(programme, programmes.true_index(programme, start), start) - random
+    found = {}
+    for name in methods:
+        model = estimate(log, programmes.BUDGET, horizon=programme.horizon, **METHODS[name])
+        index = model.solution.flat_index.round(7).reshape(-1, size)
+        gain = programmes.earned(programme, index, start) - random
+        reward, error, at_random = model.expected
+        found[name] = Trial(best, gain, reward - at_random, error)
+    return found
+
+
+def report_programmes(runs=10):
+    kinds = programmes.INFORMATIVE + programmes.USELESS
+    found = {kind.__name__: [trials(kind, seed) for seed in range(runs)] for kind in kinds}
+    header("programme", "the true model's gain", *METHODS, "most below pooled, points")
+    for name, own in found.items():
+        kept = np.array([[run[method].kept for method in METHODS] for run in own])
+        shares = (
+            f"{mean:.0%} ({low:.0%})" for mean, low in zip(kept.mean(0), kept.min(0), strict=True)
+        )
+        below = 100 * (kept[:, :1] - kept).max()
+        row(name, f"{np.mean([run['pooled'].best for run in own]):.3f}", *shares, f"{below:.1f}")
+    header("programme", *METHODS)
+    for name, own in found.items():
+        row(name, *(_promises([run[method] for run in own]) for method in METHODS))
+
+
+def _promises(runs):
+    _, gain, promised, error = np.mean(runs, axis=0)
+    return f"{promised / gain:.2f} ± {error / gain:.2f}, {sum(run.honest for run in runs)}"
+
+
+def report_errors():
     header("model", "rows", "covered", "by state")
     for bandit, n_ids, periods, noise in known_models():
         shares = coverage(bandit, n_ids, periods, noise=noise)
         by_state = ", ".join(f"{share:.1%}" for share in shares)
         row(bandit.name, f"{0.9 * n_ids * periods:,.0f}", f"{shares.mean():.1%}", by_state)
-    header("people", "per arm", "raw frequencies", "pooled", "the truth")
-    for alike in False, True:
-        row("alike" if alike else "differ", *(f"{x:.4f}" for x in schedules(alike).values()))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", lj.LipjaxWarning)
+    reports = {"programmes": report_programmes, "errors": report_errors}
+    for name in sys.argv[1:] or reports:
+        reports[name]()

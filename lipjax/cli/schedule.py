@@ -10,7 +10,7 @@ from lipjax.cli import batch, flags, output
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """A large cohort is many objects and no garbage, which Python would search again and again."""
     was_on = gc.isenabled()
     gc.disable()
@@ -22,10 +22,10 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-@_collector_paused()
+@collector_paused()
 def command(
     model: flags.Model,
-    states: Annotated[Path, Argument(metavar="STATES", help="A table of id, state and type.")],
+    states: Annotated[Path, Argument(metavar="STATES", help="Today's table of id and state.")],
     active: Annotated[int | None, flags.counted("How many arms to activate, M.")] = None,
     budget: flags.Budget = None,
     at_most: flags.AtMost = None,

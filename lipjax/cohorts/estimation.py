@@ -1,14 +1,9 @@
-"""`estimate`: a model from a log, with the standard errors of its index.
-
-The errors are the index's spread over models drawn from the posterior, each solved in full. A
-linearisation would miss that other data could put the budget's margin at another state.
-"""
+"""`estimate`: a model from a log, with the standard errors of its index and what it will earn."""
 
 import math
 import numbers
 import os
-import warnings
-from contextlib import suppress
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,66 +12,47 @@ import numpy as np
 from lipjax import rows
 from lipjax.bandit import Arm, Bandit
 from lipjax.checks import ACTIONS
-from lipjax.cohorts import empirical_bayes, pooled
-from lipjax.errors import LipjaxError, LipjaxWarning, listing, warn, within
-from lipjax.formats.logs import observations
-from lipjax.solve import relax
+from lipjax.cohorts import (
+    design_matrix,
+    final_states,
+    off_policy,
+    personal,
+    pooled,
+    single_subsidy,
+    standard_errors,
+)
+from lipjax.cohorts.final_states import FinalStates
+from lipjax.cohorts.off_policy import Expected, Method
+from lipjax.cohorts.pooled import ArmParameters, EntryLayout, FittedArms
+from lipjax.cohorts.single_subsidy import Aim, Prices
+from lipjax.errors import LipjaxError, listing, warn, within
+from lipjax.formats.logs import labels, observations
+from lipjax.formats.logs.observations import Conventions, Log
+from lipjax.formats.models.fit_record import FitRecord, Recorded, TypeRecord
+from lipjax.solve import Relaxation, relax
 
-_MOST_DRAWS, _FEWEST_DRAWS = 100, 20
-_EFFORT = 10.0  # seconds for all draws, by a fixed cost model, so that every machine takes as many
-_SOLVED = 0.9  # of the draws: if fewer can be solved, the rest are no fair sample
-_TAIL, _Z = 0.025, 1.96  # each tail of a 95% interval, and where it begins in standard errors
-_ROUNDING = 1e-9  # of the largest |reward| or |index|: a smaller error or difference is 0
+Labels = str | float | Iterable[str | float] | None
 
 
-class Estimated(Bandit):
-    """A bandit estimated from a log. Each of these has one item for each type.
+class Estimated(Recorded):
+    """A bandit estimated from a log. The first three of these have one item for each type.
 
     `lagrangian_se` [state] is the standard error of the index that `relax` gives, at this budget.
     `observations` [state, action] counts the transitions seen, and `unseen` lists the (state,
-    action) pairs that have none.
+    action) pairs that have none. `expected` has the `reward` that its schedule can be expected to
+    earn, with `reward_se`, and the `random_reward` of random calls.
     """
 
     lagrangian_se: tuple[np.ndarray, ...]
     observations: tuple[np.ndarray, ...]
     unseen: tuple[list[tuple[str, int]], ...]
+    expected: Expected
     summary: str  # of the log
+    solution: Relaxation | Prices
+    is_optimistic: bool  # whether its bound promises more than held-out data bear out
 
     def __repr__(self) -> str:
         return f"{super().__repr__()} from {self.summary}"
-
-
-class _Blank(NamedTuple):
-    """A bandit but for its numbers."""
-
-    layout: pooled.EntryLayout
-    names: np.ndarray  # [arm]
-    groups: dict[tuple[str, ...], list[int]]  # the arms that have each list of states
-
-    @classmethod
-    def of(
-        cls, layout: pooled.EntryLayout, names: list[str], states: list[tuple[str, ...]]
-    ) -> "_Blank":
-        groups: dict[tuple[str, ...], list[int]] = {}
-        for k, labels in enumerate(states):
-            groups.setdefault(labels, []).append(k)
-        return cls(layout, np.array(names, object), groups)
-
-    def arms(self, model: pooled.ArmParameters) -> list[Arm]:
-        arms = np.empty(len(self.names), object)
-        for states, members in self.groups.items():
-            shape = len(members), len(states), rows.N_ACTIONS
-            first = rows.of(self.layout.offsets[members, None], 0)
-            own = first + np.arange(rows.count(len(states)))
-            p = model.p[self.layout.begins[own, None] + np.arange(len(states))]
-            batch = Arm.batch(
-                p.reshape(*shape, -1),
-                model.r[own].reshape(shape),
-                names=self.names[members].tolist(),
-                states=states,
-            )
-            arms[members] = np.fromiter(batch, object)
-        return list(arms)
 
 
 def estimate(
@@ -89,157 +65,292 @@ def estimate(
     period: float | str | None = None,
     at_most: bool = False,
     encoding: str | None = None,
+    features: Labels = None,
+    final: Labels = None,
+    exit: str | float | None = None,
+    missing: Labels = None,
+    actions: Labels = None,
+    action_precedes: bool = False,
+    horizon: int | None = None,
+    discount: float | None = None,
 ) -> Estimated:
-    """The `Bandit` that a log shows, with `lagrangian_se`, `observations` and `unseen` by type.
+    """The `Bandit` that a log shows, with `expected`, `lagrangian_se`, `observations` and `unseen`.
 
     `log` is a file, a DataFrame or a dict, with the columns `id`, `time`, `state`, `action` and
     `reward`, or with `next_state` in place of `id` and `time`. It may have `type` and `count`.
     `rewards` gives them by state instead. `period` is the time of one step: a number, which for
-    dates is days, or "month". Each state and action gets `smoothing` imagined observations, spread
-    evenly over the next states. `per_arm` gives each id its own arm, shrunk towards its type's.
+    dates is days, or a text such as "12h", "week" or "month". `missing` lists codes for missing
+    values, and `actions` the labels of the passive and the active action. A row's action follows
+    its state, unless `action_precedes`.
 
-    It assumes that the action taken depended on nothing but the recorded state.
+    Each state and action gets `smoothing` imagined observations, spread evenly over the next
+    states. Nobody leaves the `final` states, and ids that stop early go to the final state `exit`.
+    Each id gets an arm of its own from its columns `features`, from its history with `per_arm`, or
+    from both.
+
+    It assumes that the action taken depended on nothing but the recorded state and features.
     """
     if not (isinstance(smoothing, numbers.Real) and 0 <= float(smoothing) < math.inf):
         raise LipjaxError(f"the smoothing must be a number from 0 up, not {smoothing!r}")
-    Bandit(Arm([[[1], [1]]], [[0, 0]]), budget, at_most=at_most)  # a long log takes a while to read
+    name = Path(log).stem if isinstance(log, str | os.PathLike) else "log"
+    # The settings are checked first, as a long log takes a while to read.
+    settings = Bandit(
+        Arm([[[1], [1]]], [[0, 0]]),
+        budget,
+        at_most=at_most,
+        name=name,
+        horizon=horizon,
+        discount=discount,
+    )
+    conventions = Conventions(
+        missing=_texts(missing),
+        actions=None if actions is None else _texts(actions),
+        action_precedes=bool(action_precedes),
+        features=tuple(dict.fromkeys(_texts(features))),
+        final=_texts(final),
+        exit=_one_state(exit),
+    )
+    if conventions.actions is not None:
+        labels.check_actions(conventions.actions)
     place = observations.place_of(log)
     with within(place):
-        seen = observations.read(log, encoding, rewards, period)
+        seen = observations.read(log, encoding, rewards, period, conventions)
         if per_arm and seen.arm is None:
             raise LipjaxError("an arm for each id needs a column 'id'")
-        layout = pooled.EntryLayout.of(np.array([len(labels) for labels in seen.states]))
-        counts, earned = pooled.count(seen, layout), pooled.rewards_of(seen, layout)
-        _note_unseen(place, seen, layout, counts, smoothing)
-        if per_arm:
-            fit = empirical_bayes.fit(seen, layout, counts, earned, smoothing)
-            blank = _Blank.of(fit.layout, seen.ids, [seen.states[k] for k in seen.type_of_id])
-            shares = None
-        else:
-            fit = pooled.fit(layout, counts, earned, smoothing)
-            blank, shares = _Blank.of(layout, seen.types, seen.states), _shares(seen, layout)
-        name = Path(log).stem if isinstance(log, str | os.PathLike) else "log"
-        found = Estimated(blank.arms(fit.model), budget, shares=shares, at_most=at_most, name=name)
-        summary = _summary(seen, counts)
+        states = final_states.find(seen, conventions, smoothing)
         del seen
-        index = _index(found, smoothing)
-    draws = _draws(found, blank, fit)
-    floor = _ROUNDING * max(np.abs(index).max(), np.abs(found.rewards).max())
-    errors = _errors(draws - index)
-    _note_order(place, found, index, draws, floor, per_arm)
-    visits = found.by_type(fit.visits.reshape(-1, rows.N_ACTIONS).round().astype(np.int64))
-    vars(found).update(
-        lagrangian_se=found.by_type(np.where(errors < floor, 0, errors)),
-        observations=visits,
-        unseen=tuple(map(_unseen, (arm.states for arm in found.arms), visits)),
-        summary=summary,
-    )
+        found, notes = _estimated(_Fit(states, smoothing, per_arm), settings, conventions.missing)
+    for note in notes:
+        warn(f"{place}: {note}")
     return found
 
 
-def _unseen(states: tuple[str, ...], visits: np.ndarray) -> list[tuple[str, int]]:
-    return [(states[x], u) for x, u in np.argwhere(visits == 0).tolist()]
+def _texts(given: Labels) -> tuple[str, ...]:
+    """From a list, from one item, or from a text with commas as on the command line."""
+    if given is None:
+        return ()
+    if isinstance(given, str):
+        given = given.split(",")
+    items = given if isinstance(given, Iterable) else [given]
+    return tuple(str(item).strip() for item in items)
 
 
-def _note_unseen(
-    place: str,
-    log: observations.Log,
-    layout: pooled.EntryLayout,
-    counts: np.ndarray,
-    smoothing: float,
-) -> None:
-    empty = np.flatnonzero(layout.by_row(counts) == 0)
-    if not len(empty):
-        return
-    labels = [label for own in log.states for label in own]
-    pairs = []
-    for row, state, active in zip(empty, rows.state_of(empty), rows.is_active(empty), strict=True):
-        kind = f"{log.types[layout.arm_of[row]]}, " if log.typed else ""
-        pairs.append(f"({kind}{labels[state]}, {ACTIONS[int(active)]})")
-    problem = (
-        f"no transition was seen from {len(pairs):,} of {len(layout.arm_of):,} pairs of state and "
-        f"action: {listing(pairs, 8)}"
+def _one_state(given: str | float | None) -> str | None:
+    if given is None:
+        return None
+    if not isinstance(given, str | numbers.Real) or not str(given).strip():
+        raise LipjaxError(f"the exit must be the name of one state, not {given!r}")
+    return str(given).strip()
+
+
+class _Fit:
+    """The arms that a log shows: one for each type, or one for each id."""
+
+    def __init__(self, states: FinalStates, smoothing: float, per_arm: bool) -> None:
+        log = states.log
+        self.states, self.smoothing, self.by_history = states, smoothing, per_arm
+        self.types = EntryLayout.of(np.array([len(own) for own in log.states]))
+        self.typical = self._pooled(log)
+        self.design = design_matrix.coding(log.features) if log.features else None
+        self.people: personal.People | None = None
+        self.personal: personal.PersonalFit | None = None
+        self.arms, self.names = self.typical.arms, log.types
+        self.type_of = np.arange(len(log.types))  # [arm]
+        if self.design or per_arm:
+            self.people = personal.People.of(log, self.types, self.design, per_arm)
+            self.personal = personal.fit(log, self.people, self.typical, {})
+            self.arms, self.names, self.type_of = self.personal.arms, log.ids, log.type_of_id
+
+    def _pooled(self, log: Log) -> pooled.PooledFit:
+        return pooled.fit(log, self.types, self.smoothing, self.states.final, self.states.entered)
+
+    def expected(self, aim: Aim, record: FitRecord) -> Expected:
+        """What the schedule earns, by fitting again to parts of the log."""
+        log, people = self.states.log, self.people
+        inert = np.concatenate([own.inert for own in record.types])
+        if people is None:
+            return off_policy.expected(log, self._method(None, aim, inert))
+        method = self._method(people, aim, self.by_arm(inert))
+        if not people.by_history:
+            return off_policy.expected(log, method)
+        if self.design:
+            plain = self._method(people._replace(by_history=False), aim, method.final)
+        else:
+            start = np.bincount(people.type_states(), aim.start)
+            plain = self._method(None, aim._replace(start=start), inert)
+        found = off_policy.expected(log, plain)
+        return off_policy.with_history(log, found, plain, method, self.arms)
+
+    def _method(self, people: personal.People | None, aim: Aim, inert: np.ndarray) -> Method:
+        def again(part: Log) -> FittedArms:
+            typical = self._pooled(part)
+            if people is None or self.personal is None:
+                return typical.arms
+            return personal.fit(part, people, typical, self.personal.regressions).arms
+
+        return Method(again, people, aim, inert)
+
+    def by_arm(self, values: np.ndarray) -> np.ndarray:
+        """[flat state of the arms], from values over those of the types."""
+        return values if self.people is None else values[self.people.type_states()]
+
+    def shares(self) -> np.ndarray | None:
+        """By the types' numbers of ids, or without ids, of rows."""
+        log = self.states.log
+        if self.people is not None:
+            return None
+        if log.ids:
+            return np.bincount(log.type_of_id, minlength=len(log.types))
+        by_state = np.bincount(log.state, log.weight, self.types.sizes.sum())
+        return np.add.reduceat(by_state, self.types.offsets)
+
+    def built(self, model: ArmParameters, started: bool = False) -> list[Arm]:
+        states = [self.states.log.states[k] for k in self.type_of]
+        start = self.by_arm(self.states.start) if started else None
+        return self.arms.layout.arms(model, self.names, states, start)
+
+    def record(self, missing: tuple[str, ...]) -> FitRecord:
+        log, typical = self.states.log, self.typical.arms
+        arms = self.types.arms(typical.model, log.types, log.states)
+        visits = typical.visits.reshape(-1, rows.N_ACTIONS)
+        types = []
+        for k, (arm, first) in enumerate(zip(arms, self.types.offsets, strict=True)):
+            own = slice(first, first + arm.n_states)
+            coefficients = None if self.personal is None else self.personal.coefficients[k]
+            types.append(TypeRecord(arm, visits[own], self.states.final[own], coefficients))
+        type_of_id = None if self.people is None else self.type_of
+        return FitRecord(tuple(types), type_of_id, self.design, missing)
+
+
+class _Outcome(NamedTuple):
+    model: Estimated
+    notes: list[str]
+
+
+def _estimated(fit: _Fit, settings: Bandit, missing: tuple[str, ...]) -> _Outcome:
+    states, long_run = fit.states, settings.criterion.long_run
+    log, per_id = states.log, fit.people is not None
+    found = Estimated(
+        fit.built(fit.arms.model, started=not long_run),
+        settings.budget,
+        shares=fit.shares(),
+        at_most=settings.at_most,
+        name=settings.name,
+        horizon=settings.horizon,
+        discount=settings.discount,
     )
-    if smoothing == 0:
-        raise LipjaxError(f"{problem}. A smoothing above 0 fills in unseen pairs")
-    warn(f"{place}: {problem}. Each unseen pair is taken to lead to every state alike")
+    aim = Aim.of(found, fit.by_arm(states.start) * found.shares[found.type_of])
+    solution, record = _solution(found, aim, fit), fit.record(missing)
+    notes = [*states.notes, *_unseen_note(log, fit), *log.unused_features, *_levels_note(log)]
+    if isinstance(solution, Prices) and not long_run:
+        notes.append(single_subsidy.approximation_note(found))
+    if long_run and record.ends():
+        notes.append(final_states.long_run_note(record.ends()))
+        expected = _at_the_end(fit)
+        if isinstance(solution, Prices) and not math.isnan(expected.reward):
+            solution = solution._replace(bound=expected.reward)
+    else:
+        expected = _possible(fit.expected(aim, record), np.append(log.reward, found.rewards))
+
+    def exactly(model: ArmParameters) -> np.ndarray:
+        other = Bandit(fit.built(model), found.budget, shares=found.shares, at_most=found.at_most)
+        return relax(other).flat_index
+
+    def roughly(model: ArmParameters) -> np.ndarray:
+        blocks = fit.arms.layout.blocks(model)
+        return single_subsidy.solve(blocks, aim, roughly=True, near=solution.flat_index).flat_index
+
+    is_cheap = long_run and not per_id and isinstance(solution, Relaxation)
+    solver = exactly if is_cheap else roughly
+    doubts = standard_errors.of_index(found, solution.flat_index, fit.arms, solver, per_id)
+    visits = found.by_type(fit.arms.visits.reshape(-1, rows.N_ACTIONS).round().astype(np.int64))
+    vars(found).update(
+        record=record,
+        solution=solution,
+        lagrangian_se=found.by_type(doubts.errors),
+        observations=visits,
+        unseen=_unseen(found, fit.arms.visits),
+        expected=expected,
+        is_optimistic=fit.by_history or solution.bound > expected.reward + expected.reward_se,
+        summary=_summary(log, fit.typical.arms.visits.sum()),
+    )
+    return _Outcome(found, notes + doubts.notes)
 
 
-def _shares(log: observations.Log, layout: pooled.EntryLayout) -> np.ndarray:
-    """By the types' numbers of ids, or without ids, of rows."""
-    if log.ids:
-        return np.bincount(log.type_of_id, minlength=len(log.types))
-    return np.add.reduceat(np.bincount(log.state, log.weight, layout.sizes.sum()), layout.offsets)
+def _solution(bandit: Bandit, aim: Aim, fit: _Fit) -> Relaxation | Prices:
+    has_final = bool(fit.states.final.any())
+    if not single_subsidy.is_needed(bandit, has_final and fit.people is not None):
+        try:
+            with final_states.ties_expected(bool(fit.states.entered.any())):
+                return relax(bandit)
+        except LipjaxError as error:
+            if not has_final:
+                way_out = ". More smoothing links all the states" if fit.smoothing < 1 else ""
+                raise LipjaxError(f"{error}{way_out}") from None
+    return single_subsidy.solve(bandit.blocks, aim)
 
 
-def _summary(log: observations.Log, counts: np.ndarray) -> str:
-    summary = f"{counts.sum():,.0f} transitions"
+def _possible(expected: Expected, rewards: np.ndarray) -> Expected:
+    """From a short log, the estimate can lie beyond every reward."""
+    limits = np.nanmin(rewards), np.nanmax(rewards)
+    reward, random = np.clip([expected.reward, expected.random_reward], *limits)
+    return Expected(float(reward), expected.reward_se, float(random))
+
+
+def _at_the_end(fit: _Fit) -> Expected:
+    """The long-run reward of any schedule, if all end in final states that earn the same."""
+    entered = fit.states.entered
+    rewards = np.unique(fit.typical.arms.model.r.reshape(-1, rows.N_ACTIONS)[entered])
+    if len(rewards) == 1 and np.add.reduceat(entered, fit.types.offsets).all():
+        return Expected(float(rewards[0]), 0.0, float(rewards[0]))
+    return Expected(math.nan, math.nan, math.nan)
+
+
+def _unseen(bandit: Bandit, visits: np.ndarray) -> tuple[list[tuple[str, int]], ...]:
+    pairs: tuple[list[tuple[str, int]], ...] = tuple([] for _ in bandit.arms)
+    flat, action = np.nonzero(visits.reshape(-1, rows.N_ACTIONS) == 0)
+    kind = bandit.type_of[flat]
+    local = flat - bandit.offsets[kind]
+    for k, x, u in zip(kind.tolist(), local.tolist(), action.tolist(), strict=True):
+        pairs[k].append((bandit.arms[k].states[x], u))
+    return pairs
+
+
+def _unseen_note(log: Log, fit: _Fit) -> list[str]:
+    visits = fit.typical.arms.visits.reshape(-1, rows.N_ACTIONS)
+    empty = (visits == 0) & ~fit.states.final[:, None]
+    if not empty.any():
+        return []
+    names, pairs = log.labels, []
+    for state, action in np.argwhere(empty).tolist():
+        kind = f"{log.types[fit.types.arm_of[rows.of(state, 0)]]}, " if log.typed else ""
+        pairs.append(f"({kind}{names[state]}, {ACTIONS[action]})")
+    note = (
+        f"no transition was seen from {len(pairs):,} of {visits.size:,} pairs of state and action: "
+        f"{listing(pairs, 8)}. Each is taken to do what the other action does there"
+    )
+    if empty.all(axis=1).any():
+        note += (
+            ". A state with no transition at all leads to every state alike. If nobody leaves it, "
+            "name it in --final"
+        )
+    return [note]
+
+
+def _levels_note(log: Log) -> list[str]:
+    most = design_matrix.MOST_LEVELS
+    counts = {name: len(set(own)) for name, own in log.features.items() if own.dtype == object}
+    return [
+        f"the feature {name!r} has {count:,} categories. Only the {most} commonest were told apart"
+        for name, count in counts.items()
+        if count > most
+    ]
+
+
+def _summary(log: Log, transitions: float) -> str:
+    summary = f"{transitions:,.0f} transitions"
     if log.ids:
         summary += f" of {len(log.ids):,} ids"
     if log.period is not None:
         summary += f", with a period of {log.period} and {log.breaks:,} breaks"
     return summary
-
-
-def _index(bandit: Bandit, smoothing: float) -> np.ndarray:
-    try:
-        return relax(bandit).flat_index
-    except LipjaxError as error:
-        if smoothing >= 1:
-            raise
-        raise LipjaxError(f"{error}. More smoothing links all the states") from None
-
-
-def _draws(bandit: Bandit, blank: _Blank, fit: pooled.FittedArms) -> np.ndarray:
-    """[draw, flat state]: the index of models that the log makes plausible."""
-    seconds = (2e-5 + 1e-8 * fit.layout.sizes.astype(float) ** 3).sum()
-    count = int(np.clip(_EFFORT / seconds, _FEWEST_DRAWS, _MOST_DRAWS))
-    rng, draws = np.random.Generator(np.random.Philox(0)), []
-    with warnings.catch_warnings(action="ignore", category=LipjaxWarning):
-        for _ in range(count):
-            arms = blank.arms(fit.draw(rng))
-            other = Bandit(arms, bandit.budget, shares=bandit.shares, at_most=bandit.at_most)
-            with suppress(LipjaxError):
-                draws.append(relax(other).flat_index)
-    if len(draws) < _SOLVED * count:
-        warn("there are no standard errors: many models that fit the log could not be solved")
-        return np.full((2, bandit.n_states), np.nan)
-    return np.array(draws)
-
-
-def _errors(misses: np.ndarray) -> np.ndarray:
-    """The root mean square of misses [draw, flat state], raised if need be so that `_Z` of them
-    each way reach both ends of the draws' central interval.
-
-    When the margin passes to another state, λ* and every index jump. The draws then fall in two
-    clumps, and an interval from their spread alone would not reach from one to the other.
-    """
-    spread = np.sqrt((misses**2).mean(axis=0))
-    ends = np.quantile(misses, [_TAIL, 1 - _TAIL], axis=0)
-    return np.maximum(spread, np.abs(ends).max(axis=0) / _Z)
-
-
-def _note_order(
-    place: str, bandit: Bandit, index: np.ndarray, draws: np.ndarray, floor: float, per_arm: bool
-) -> None:
-    """Warn of neighbours in the order that other data might swap. For ids, within each one."""
-    group = bandit.type_of if per_arm else np.zeros(bandit.n_states, int)
-    order = np.lexsort([-index, group])
-    above, below = order[:-1], order[1:]
-    swapped = (np.diff(draws[:, order]) > floor).mean(axis=0)
-    doubtful = np.flatnonzero((swapped > _TAIL) & (group[above] == group[below]))
-    if not len(doubtful):
-        return
-
-    def named(state: int) -> str:
-        kind = bandit.type_of[state]
-        label = repr(bandit.arms[kind].states[state - bandit.offsets[kind]])
-        return f"{label} of {bandit.arms[kind].name!r}" if len(bandit.arms) > 1 else label
-
-    if per_arm:
-        ids = np.unique(group[above[doubtful]])
-        which = f"for {len(ids):,} of {len(bandit.arms):,} ids"
-    else:
-        pairs = (f"{named(above[at])} over {named(below[at])}" for at in doubtful)
-        which = f"at the 5% level: {listing(pairs, 6)}"
-    warn(f"{place}: the data cannot settle the order of the states {which}")

@@ -1,19 +1,25 @@
 """Which arms of a real cohort to activate now."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lipjax.bandit import Bandit, Criterion
-from lipjax.cohorts import multichain
-from lipjax.errors import LipjaxError, checked_integer, unknown, within
+from lipjax.cohorts import final_states, members, multichain, single_subsidy
+from lipjax.errors import LipjaxError, checked_integer, listing, unknown, warn, within
 from lipjax.formats import load
 from lipjax.formats.logs import current_states
+from lipjax.formats.logs.observations import Source
+from lipjax.formats.models.fit_record import FitRecord, Recorded
+from lipjax.models import BUILT_IN
 from lipjax.solve import priority_orders
 from lipjax.solve.horizon.optimal_plan import check_size
 from lipjax.solve.relaxation import relax, staged
+
+_LITTLE_DATA = 10  # transitions from a state under an action
 
 
 class _Named(NamedTuple):
@@ -51,7 +57,7 @@ def _first_step(
 
 def schedule(
     model: Bandit | str | os.PathLike[str] | pd.DataFrame,
-    states: current_states.Source,
+    states: Source,
     active: int | None = None,
     policy: str | priority_orders.MayHaveOrder = "lip",
     *,
@@ -61,50 +67,114 @@ def schedule(
     """The `active` arms to activate now, best first: their `id`, `type`, `state` and `index`.
 
     `states` is a file, a DataFrame or a dict, with the columns `id`, `state` and, for several
-    types, `type`. The relaxation is solved for that very cohort and budget. Without `active`, the
-    model's budget applies. `options` go to `load` if the model is not a `Bandit` yet.
+    types, `type`. An arm whose `eligible` is false is never chosen. The relaxation is solved for
+    that very cohort and budget. Without `active`, the model's budget applies. `options` go to
+    `load` if the model is not a `Bandit` yet.
 
-    An arm whose long run depends on where it starts is solved from where it is, with a warning.
-    With a `horizon` or a `discount`, today is step 0 and today's states are the start.
+    If the model has an arm for each id, a newcomer gets one from the columns of its features, or
+    else the pooled arm. An arm whose long run depends on where it starts is solved from where it
+    is, with a warning. With a `horizon` or a `discount`, today is step 0 and today's states are
+    the start.
     """
     policy, seed = _priority_policy(policy), checked_integer("seed", seed, 0)
     place = states if isinstance(states, str | os.PathLike) else "the table of states"
-    with within(place):
-        table = current_states.read(states, options.get("encoding"))
-        if (n_arms := len(table.lines)) < 2:
-            raise LipjaxError("it lists one arm, which leaves nothing to choose")
     if active is not None:
         if options.get("budget") is not None:
             raise LipjaxError("give the number of active arms or the budget, not both")
+        options["budget"] = 0.5  # until the cohort's size is known
+    # A file says which features to read. A built-in model's states may depend on the budget.
+    is_built_in = isinstance(model, str) and model in BUILT_IN
+    if not is_built_in and not isinstance(model, Bandit):
+        model = load(model, **options)
+    record = model.record if isinstance(model, Recorded) else None
+    described = [own.name for own in record.design.features] if record and record.design else []
+    with within(place):
+        table = current_states.read(states, options.get("encoding"), described)
+        if (n_arms := len(table.lines)) < 2:
+            raise LipjaxError("it lists one arm, which leaves nothing to choose")
+    if active is not None:
         active = checked_integer(f"with {n_arms:,} arms, the number active", active, 1, n_arms - 1)
         options["budget"] = active / n_arms
     bandit = model if isinstance(model, Bandit) else load(model, **options)
     criterion = {key: options[key] for key in Criterion._fields if options.get(key) is not None}
     active = active or bandit.n_active(n_arms)
-    bandit = bandit.replace(budget=active / n_arms, **criterion)
     with within(place):
-        flat = current_states.flat_states(table, bandit)
-    ids, labels, types = table.columns["id"], table.columns["state"], bandit.type_of[flat]
-    lots = np.random.Generator(np.random.Philox(seed)).random(n_arms)
-    if bandit.criterion.long_run:
-        relaxation, flat = multichain.relax_today(bandit, flat, ids.texts)
-        order, planned = (
-            priority_orders.order_of(policy, relaxation, "a schedule"),
-            np.zeros(n_arms, bool),
-        )
-    else:
-        order, planned = _first_step(policy, bandit, flat, lots)
-    levels = order.levels[flat]
+        cohort = members.of(table, bandit.replace(budget=active / n_arms, **criterion))
+        eligible = current_states.eligible(table)
+    bandit, open_to_calls = cohort.bandit, eligible.flags & ~cohort.final
+    ids, labels = table.columns["id"], table.columns["state"]
+    # Lots break ties. Those who cannot be called lose every draw.
+    lots = np.random.Generator(np.random.Philox(seed)).random(n_arms) + ~open_to_calls
+    ranking = _ranking(policy, bandit, cohort.flat, lots, ids.texts, record)
+    levels, planned = ranking.order.levels[ranking.flat], ranking.planned
     ranked = np.lexsort([lots, ~planned, levels])
-    chosen = ranked[((levels < order.n_eligible) | planned)[ranked]][:active]
+    wanted = ((levels < ranking.order.n_eligible) | planned) & open_to_calls
+    chosen = ranked[wanted[ranked]][:active]
     frame = pd.DataFrame(
         {
             "id": [ids.texts[row] for row in chosen],
-            "type": [bandit.arms[k].name for k in types[chosen]],
+            "type": [bandit.arms[k].name for k in bandit.type_of[cohort.flat[chosen]]],
             "state": [labels.texts[code] for code in labels.codes[chosen]],
-            "index": order.scores[flat[chosen]],
+            "index": ranking.order.scores[ranking.flat[chosen]],
         }
     )
     if not bandit.criterion.long_run:
         frame.attrs["criterion"] = str(bandit.criterion)
+    for note in cohort.notes + eligible.notes:
+        warn(f"{place}: {note}")
+    for note in ranking.notes + _evidence_note(frame["state"], cohort.evidence[chosen]):
+        warn(note)
+    if len(chosen) < active and not bandit.at_most:
+        warn(
+            f"only {len(chosen):,} of {active:,} were chosen, as the others are not eligible or "
+            f"are in a final state"
+        )
     return frame
+
+
+class _Ranking(NamedTuple):
+    order: priority_orders.Order
+    flat: np.ndarray  # [arm]: today's states, as the order numbers them
+    planned: np.ndarray  # bool [arm]: those of index 0 that the relaxed plan serves
+    notes: list[str]
+
+
+def _ranking(
+    policy: priority_orders.MayHaveOrder,
+    bandit: Bandit,
+    flat: np.ndarray,
+    lots: np.ndarray,
+    ids: Sequence[str],
+    record: FitRecord | None,
+) -> _Ranking:
+    long_run, unplanned = bandit.criterion.long_run, np.zeros(len(flat), bool)
+    ends = [] if record is None else record.ends()
+    notes = [final_states.long_run_note(ends)] if long_run and ends else []
+    if record is not None and policy.order is priority_orders.lagrangian:
+        has_final = any(own.final.any() for own in record.types)
+        if single_subsidy.is_needed(bandit, has_final and record.type_of_id is not None):
+            aim = single_subsidy.Aim.of(bandit, np.bincount(flat, minlength=bandit.n_states))
+            order = single_subsidy.solve(bandit.blocks, aim).order(bandit.at_most)
+            if not long_run:
+                notes.append(single_subsidy.approximation_note(bandit))
+            return _Ranking(order, flat, unplanned, notes)
+    if not long_run:
+        order, planned = _first_step(policy, bandit, flat, lots)
+        return _Ranking(order, flat, planned, notes)
+    with final_states.ties_expected(bool(ends)):
+        relaxation, flat = multichain.relax_today(bandit, flat, ids)
+    order = priority_orders.order_of(policy, relaxation, "a schedule")
+    return _Ranking(order, flat, unplanned, notes)
+
+
+def _evidence_note(states: pd.Series, evidence: np.ndarray) -> list[str]:
+    """For the picks' states, and the transitions seen there under the rarer action."""
+    scarce = evidence < _LITTLE_DATA
+    if not scarce.any():
+        return []
+    fewest = pd.Series(evidence[scarce]).groupby(states.to_numpy()[scarce], sort=False).min()
+    shown = listing((f"{count:.0f} times in {state!r}" for state, count in fewest.items()), 6)
+    return [
+        f"{scarce.sum():,} of the {len(scarce):,} picks rest on little or no data: the log shows "
+        f"one of the two actions only {shown}"
+    ]

@@ -8,8 +8,7 @@ from scipy import optimize, stats
 import lipjax as lj
 from experiments import logs as made
 from lipjax import estimate
-from lipjax.cohorts import empirical_bayes, pooled
-from lipjax.formats.logs import observations
+from lipjax.cohorts import empirical_bayes
 
 pytestmark = pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 P = np.array([[[0.9, 0.1], [0.3, 0.7]], [[0.4, 0.6], [0.2, 0.8]]])  # [state, action, next]
@@ -33,11 +32,12 @@ def test_the_command(cli, tmp_path, monkeypatch):
     assert (found["bound"], own["whittle"]) == (pytest.approx(0.56), pytest.approx([1.2, 2 / 9]))
     assert (own.pop("observations"), own.pop("unseen")) == ([[10, 10], [10, 10]], [])
     assert min(own.pop("lagrangian_se")) > 0
+    assert found.pop("expected").keys() == {"reward", "reward_se", "random_reward"}
     assert found == cli("index", "model.json", "--json").json
     assert "40 transitions" in cli(*line, "--out", "results").out
     for flags, message in (
         ("--rewards 0,1", "STATE=REWARD"),
-        ("--period week", "whole number or month"),
+        ("--period often", "must be a number above 0"),
         ("--save log.csv", "the log itself"),
         ("--per-arm", "needs a column 'id'"),
         ("--smoothing -1", "from 0 up"),
@@ -55,10 +55,11 @@ def test_the_prior_and_unseen_pairs():
     (arm,) = model.arms
     assert model.unseen == ([("1", 1), ("2", 0), ("2", 1)],)
     np.testing.assert_allclose(arm.transitions[0, 0], np.array([10, 2, 3]) / 15)
-    np.testing.assert_allclose(arm.transitions[1, 1], 1 / 3)
+    np.testing.assert_allclose(arm.transitions[1], np.array([[5, 7, 1]] * 2) / 13)
+    np.testing.assert_allclose(arm.transitions[2], 1 / 3)
     np.testing.assert_allclose(arm.rewards, [[0, 0], [1, 1], [10 / 32, 10 / 32]])
-    with pytest.raises(lj.LipjaxError, match=listed):
-        estimate(log, 0.3, smoothing=0)
+    (plain,) = estimate(log, 0.3, smoothing=0).arms
+    np.testing.assert_allclose(plain.transitions[1:], [[[0.4, 0.6, 0]] * 2, [[0, 0, 1]] * 2])
 
 
 def test_types_and_the_order_of_rows():
@@ -124,15 +125,11 @@ def test_draws_for_each_id_allow_for_how_little_is_known_of_their_spread(strengt
     for _ in range(10):
         truth = rng.beta(0.4 * strength, 0.6 * strength, 150)
         hits = rng.binomial(tries, truth)
-        lines = [(k, 0, 1, y, n) for k, h in enumerate(hits) for y, n in enumerate([tries - h, h])]
-        table = pd.DataFrame(lines, columns=["id", "state", "action", "next_state", "count"])
-        log, layout = (
-            observations.read(table, rewards={0: 0, 1: 1}),
-            pooled.EntryLayout.of(np.array([2])),
-        )
-        seen = pooled.count(log, layout), pooled.rewards_of(log, layout)
-        fit = empirical_bayes.fit(log, layout, *seen, 1.0)
-        draws = [fit.draw(rng).p.reshape(-1, 2, 2, 2)[:, 0, 1, 1] for _ in range(100)]
+        counts = np.zeros((150, 2, 2, 2))
+        counts[:, 0, 1] = np.column_stack([tries - hits, hits])
+        pooled = np.broadcast_to(counts[:, 0, 1].mean(axis=0) / tries, counts.shape)
+        departures = empirical_bayes.of_transitions(counts, pooled)
+        draws = [(pooled + departures.draw(rng))[:, 0, 1, 1] for _ in range(100)]
         low, high = np.quantile(draws, [0.025, 0.975], axis=0)
         covered.append(((low <= truth) & (truth <= high)).mean())
     assert np.mean(covered) > 0.9

@@ -26,6 +26,13 @@ def key(name: str) -> str:
     return f"feature {name!r}"
 
 
+def set_apart(table: Table, names: Sequence[str]) -> None:
+    """Rename their columns, so that a feature such as `month` is not taken for one of ours."""
+    for name in names:
+        if name in table.columns:
+            table.columns[key(name)] = table.columns.pop(name)
+
+
 def spread(table: Table, names: Sequence[str], missing: Collection[str]) -> None:
     """Fill the empty cells of an id that has just one value, so that any row can be dropped."""
     ids = table.columns["id"]

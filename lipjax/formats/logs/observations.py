@@ -121,9 +121,7 @@ def _table(source: Source, encoding: str | None, described: tuple[str, ...]) -> 
     required = "state", "action", *described
     table = tables.read(as_table(source), required, optional, encoding, numeric, _SAMPLED)
     table.drop_empty(optional)
-    # From here on a feature such as `month` or `type` cannot be taken for a column of ours.
-    for name in described:
-        table.columns[features.key(name)] = table.columns.pop(name)
+    features.set_apart(table, described)
     if "probability" in table.columns and "count" not in table.columns:
         raise LipjaxError(
             "it has a column 'probability', so it is a model and not a log. See `lipjax index`"
@@ -318,7 +316,7 @@ def _weights(table: Table) -> np.ndarray:
 
 def _checked(rewards: Rewards) -> dict[str, float]:
     if not hasattr(rewards, "items"):
-        raise LipjaxError("the rewards must be a dict, with a number for each state")
+        raise LipjaxError("rewards must give a number for each state, as in {'well': 1, 'ill': 0}")
     for state, reward in rewards.items():
         if not (isinstance(reward, numbers.Real) and math.fabs(reward) <= _LARGEST):
             raise LipjaxError(f"the reward of state {state!r} is {reward!r}, not a finite number")

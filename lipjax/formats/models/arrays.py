@@ -1,6 +1,7 @@
 """Models as named arrays, in .npz and .mat files. Nothing is ever unpickled."""
 
 import io
+import json
 import math
 import warnings
 import zipfile
@@ -14,12 +15,12 @@ from lipjax.checks.labelled import labelled
 from lipjax.checks.layouts import Arranged, arrange
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats import files, headers, size_limits
-from lipjax.formats.models import matlab
+from lipjax.formats.models import fit_record, matlab
 from lipjax.formats.models.contents import ModelContents, with_initial_laws
 
 _MATRICES = ("P0", "P1", "R0", "R1", "P", "R")
 _NUMERIC = (*_MATRICES, "budget", "shares", "at_most", "horizon", "discount", "initial")
-_LABELS = ("names", "states", "n_states")
+_LABELS = ("names", "states", "n_states", fit_record.KEY)
 _SAVED_ORDER = "arm,state,next:arm,state"
 
 _Keys = tuple[tuple[str, ...], tuple[str, ...]]
@@ -39,14 +40,26 @@ def read(path: Path, order: str | None) -> ModelContents:
     for note in arranged.notes:
         warn(f"{path}: {note}")
     budget, at_most = _scalar(arrays, "budget"), _scalar(arrays, "at_most")
+    arms = _with_initial(_arms(arranged, arrays), arrays.get("initial"))
     return ModelContents(
-        _with_initial(_arms(arranged, arrays), arrays.get("initial")),
+        arms,
         budget,
         shares=arrays["shares"].ravel() if "shares" in arrays else None,
         at_most=None if at_most is None else bool(at_most),
         horizon=_scalar(arrays, "horizon"),
         discount=_scalar(arrays, "discount"),
+        record=_record(arrays.get(fit_record.KEY), arms),
     )
+
+
+def _record(text: np.ndarray | None, arms: list[Arm]) -> fit_record.FitRecord | None:
+    if text is None or text.shape or text.dtype.kind != "U":
+        return None
+    try:
+        document = json.loads(text.item())
+    except (ValueError, RecursionError):
+        return None
+    return fit_record.decode(document, arms) if fit_record.is_one(document) else None
 
 
 def _arrays(path: Path) -> dict[str, np.ndarray]:
@@ -64,7 +77,7 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
     for key, array in arrays.items():
         kinds = "U" if key in ("names", "states") else "biuf"
         is_cells = key in _MATRICES and array.dtype == object
-        if array.dtype.kind not in kinds and not is_cells:
+        if array.dtype.kind not in kinds and not is_cells and key != fit_record.KEY:
             raise LipjaxError(f"{key} holds values of the wrong kind ({array.dtype})")
     return arrays
 
@@ -167,6 +180,8 @@ def encode(bandit: Bandit) -> bytes:
         optional["initial"] = np.zeros((count, size))
         for law, arm in zip(optional["initial"], bandit.arms, strict=True):
             law[: arm.n_states] = np.nan if arm.initial is None else arm.initial
+    if isinstance(bandit, fit_record.Recorded):
+        optional[fit_record.KEY] = np.array(json.dumps(fit_record.encode(bandit.record)))
     file = io.BytesIO()
     np.savez_compressed(
         file,

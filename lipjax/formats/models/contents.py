@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from lipjax.bandit import Arm
 from lipjax.bandit.arm import altered, initial_laws
+from lipjax.formats.models.fit_record import FitRecord
 
 
 class ModelContents(NamedTuple):
@@ -20,6 +21,7 @@ class ModelContents(NamedTuple):
     name: str | None = None
     horizon: float | None = None
     discount: float | None = None
+    record: FitRecord | None = None
 
 
 def with_initial_laws(arms: Sequence[Arm], laws: Sequence[np.ndarray]) -> list[Arm]:

@@ -14,12 +14,13 @@ import numpy as np
 from lipjax.bandit import Arm, Bandit, Criterion
 from lipjax.errors import LipjaxError, listing, unknown, within
 from lipjax.formats import files, headers, size_limits
+from lipjax.formats.models import fit_record
 from lipjax.formats.models.contents import ModelContents
 from lipjax.formats.tabular import cells
 
 Json: TypeAlias = Any  # whatever a user's document holds, until it is checked
 
-_TOP = ("arms", "budget", "at_most", "horizon", "discount", "name", "source")
+_TOP = ("arms", "budget", "at_most", "horizon", "discount", "name", "source", fit_record.KEY)
 _MATRICES = ("P0", "P1", "R0", "R1")
 _ARM = (*_MATRICES, "name", "share", "states", "features", "capped", "initial", "source")
 _SLIP = 0.75  # difflib's likeness, from 0 to 1, at which a key is taken for a misspelling
@@ -72,6 +73,8 @@ def read(path: Path, encoding: str | None) -> ModelContents:
     arms = _all_alike(entries) or [_arm(k, entry, len(entries)) for k, entry in enumerate(entries)]
     criterion = {key: _numeric(document.get(key), key) for key in Criterion._fields}
     found = ModelContents(arms, budget, shares, document.get("at_most"), document.get("name"))
+    if fit_record.is_one(document.get(fit_record.KEY)):
+        found = found._replace(record=fit_record.decode(document[fit_record.KEY], arms))
     return found._replace(**criterion)
 
 
@@ -90,8 +93,9 @@ def _fields(entry: Json, known: Collection[str], required: Collection[str]) -> d
     """Unknown keys are ignored, unless they look like a slip for one that is missing."""
     if not isinstance(entry, dict):
         raise LipjaxError(f"expected an object with the keys {', '.join(required)}")
-    for key in sorted(entry.keys() - set(known)):
-        absent = [name.lower() for name in known if name not in entry]
+    for key in sorted(entry.keys() - known):
+        # Nobody types the record of a fit, so no key is a slip for it.
+        absent = [name.lower() for name in known if name not in (*entry, fit_record.KEY)]
         if difflib.get_close_matches(key.lower(), absent, cutoff=_SLIP):
             raise unknown("key", key, known)
     if missing := [key for key in required if key not in entry]:
@@ -155,4 +159,7 @@ def encode(bandit: Bandit) -> bytes:
         arms.append(json.dumps(entry))
     rule = {"name": bandit.name, "budget": bandit.budget, "at_most": bandit.at_most}
     head = json.dumps(rule | bandit.criterion.given)
-    return (head[:-1] + ', "arms": [\n ' + ",\n ".join(arms) + "\n]}\n").encode()
+    text = head.removesuffix("}") + ', "arms": [\n ' + ",\n ".join(arms) + "\n]"
+    if isinstance(bandit, fit_record.Recorded):
+        text += f',\n"{fit_record.KEY}": {json.dumps(fit_record.encode(bandit.record))}'
+    return (text + "}\n").encode()

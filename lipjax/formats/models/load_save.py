@@ -9,9 +9,9 @@ from typing import TypeVar
 import pandas as pd
 
 from lipjax.bandit import Bandit
-from lipjax.errors import LipjaxError, listing, unknown, within
+from lipjax.errors import LipjaxError, listing, unknown, warn, within
 from lipjax.formats import files
-from lipjax.formats.models import arrays, documents, transitions
+from lipjax.formats.models import arrays, documents, fit_record, transitions
 from lipjax.formats.models.contents import ModelContents
 from lipjax.formats.tabular import tables
 from lipjax.models import BUILT_IN
@@ -64,7 +64,7 @@ def load(
             raise LipjaxError(
                 "it gives no budget. Set the share of active arms, as in --budget 0.3"
             )
-        return Bandit(
+        bandit = Bandit(
             found.arms,
             budget,
             shares=found.shares,
@@ -73,6 +73,7 @@ def load(
             horizon=found.horizon if horizon is None else horizon,  # type: ignore[arg-type]
             discount=found.discount if discount is None else discount,
         )
+    return bandit if found.record is None else fit_record.with_record(bandit, found.record)
 
 
 def _contents(
@@ -109,3 +110,6 @@ def save(bandit: Bandit, path: str | os.PathLike[str]) -> None:
             raise LipjaxError(f"models are saved as {listing(_ENCODERS)}")
         data = _ENCODERS[path.suffix.lower()](bandit)
     files.write_bytes(path, data)
+    has_features = isinstance(bandit, fit_record.Recorded) and bandit.record.design is not None
+    if has_features and path.suffix.lower() == ".csv":
+        warn(f"{path}: a table does not keep how features matter, which newcomers need. Use .json")

@@ -1,4 +1,4 @@
-"""Find a table in a text, xlsx, Parquet or Stata file as people really save them, or in a DataFrame."""
+"""Find a table in a text, xlsx, Parquet or Stata file as people save them, or in a DataFrame."""
 
 import itertools
 import re
@@ -58,7 +58,7 @@ class _HeaderSearch:
         has_times = any(cell.strip().lower() in ("time", "date") for cell in row.cells)
         is_a_log = missing == "next_state" and has_times
         advice = ". If this is a log, `estimate` makes a model from it" if is_a_log else ""
-        if "state" not in names and _has_numbered_titles(row.cells):
+        if "next_state" not in self.required and _has_numbered_titles(row.cells):
             advice = _WIDE
         return LipjaxError(f"{problem}. Missing: {missing}. {where} {there}{advice}")
 

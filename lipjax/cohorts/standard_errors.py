@@ -1,0 +1,91 @@
+"""The standard errors of an estimated index, and the neighbours whose order is in doubt.
+
+The errors are the index's spread over models drawn from the posterior, each solved in full. A
+linearisation would miss that other data could put the budget's margin at another state.
+"""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from lipjax.bandit import Bandit
+from lipjax.cohorts.pooled import ArmParameters, FittedArms
+from lipjax.errors import LipjaxError, LipjaxWarning, listing
+
+_MOST_DRAWS, _FEWEST_DRAWS = 100, 20
+_EFFORT = 10.0  # seconds for all draws, by a fixed cost model, so that every machine takes as many
+_SOLVED = 0.9  # of the draws: if fewer can be solved, the rest are no fair sample
+_TAIL, _Z = 0.025, 1.96  # each tail of a 95% interval, and where it begins in standard errors
+_ROUNDING = 1e-9  # of the largest |reward| or |index|: a smaller error or difference is 0
+
+
+class IndexErrors(NamedTuple):
+    errors: np.ndarray  # [flat state]
+    notes: list[str]
+
+
+def of_index(
+    bandit: Bandit,
+    index: np.ndarray,
+    fit: FittedArms,
+    solver: Callable[[ArmParameters], np.ndarray],
+    per_id: bool,
+) -> IndexErrors:
+    """The `solver` may be a rougher one than that of `index`, as only its changes count."""
+    seconds = ((1e-4 if per_id else 2e-5) + 1e-8 * fit.layout.sizes.astype(float) ** 3).sum()
+    count = int(np.clip(_EFFORT / seconds, _FEWEST_DRAWS, _MOST_DRAWS))
+    rng, draws = np.random.Generator(np.random.Philox(0)), []
+    with warnings.catch_warnings(action="ignore", category=LipjaxWarning):
+        usual = solver(fit.model)
+        for _ in range(count):
+            with suppress(LipjaxError):
+                draws.append(solver(fit.draw(rng)))
+    if len(draws) < _SOLVED * count:
+        note = "there are no standard errors: many models that fit the log could not be solved"
+        return IndexErrors(np.full(bandit.n_states, np.nan), [note])
+    misses = np.array(draws) - usual
+    floor = _ROUNDING * max(np.abs(index).max(), np.abs(bandit.rewards).max())
+    errors = _errors(misses)
+    notes = _order_note(bandit, index, index + misses, floor, per_id)
+    return IndexErrors(np.where(errors < floor, 0, errors), notes)
+
+
+def _errors(misses: np.ndarray) -> np.ndarray:
+    """The root mean square of misses [draw, flat state], raised if need be so that `_Z` of them
+    each way reach both ends of the draws' central interval.
+
+    When the margin passes to another state, λ* and every index jump. The draws then fall in two
+    clumps, and an interval from their spread alone would not reach from one to the other.
+    """
+    spread = np.sqrt((misses**2).mean(axis=0))
+    ends = np.quantile(misses, [_TAIL, 1 - _TAIL], axis=0)
+    return np.maximum(spread, np.abs(ends).max(axis=0) / _Z)
+
+
+def _order_note(
+    bandit: Bandit, index: np.ndarray, draws: np.ndarray, floor: float, per_id: bool
+) -> list[str]:
+    """On neighbours in the order that other data might swap. For ids, within each one."""
+    group = bandit.type_of if per_id else np.zeros(bandit.n_states, int)
+    order = np.lexsort([-index, group])
+    above, below = order[:-1], order[1:]
+    swapped = (np.diff(draws[:, order]) > floor).mean(axis=0)
+    doubtful = np.flatnonzero((swapped > _TAIL) & (group[above] == group[below]))
+    if not len(doubtful):
+        return []
+
+    def named(state: int) -> str:
+        kind = bandit.type_of[state]
+        label = repr(bandit.arms[kind].states[state - bandit.offsets[kind]])
+        return f"{label} of {bandit.arms[kind].name!r}" if len(bandit.arms) > 1 else label
+
+    if per_id:
+        ids = np.unique(group[above[doubtful]])
+        which = f"for {len(ids):,} of {len(bandit.arms):,} ids"
+    else:
+        pairs = (f"{named(above[at])} over {named(below[at])}" for at in doubtful)
+        which = f"at the 5% level: {listing(pairs, 6)}"
+    return [f"the data cannot settle the order of the states {which}"]
