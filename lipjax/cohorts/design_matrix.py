@@ -82,7 +82,8 @@ def _columns(features: tuple[FeatureCoding, ...], values: Mapping[str, np.ndarra
             level = pd.Index(feature.levels, dtype=object).get_indexer(own)[:, None]
             parts.append(np.where(level < 0, np.nan, level == np.arange(len(feature.levels))))
         else:
-            clipped = np.clip(own, *feature.limits)[:, None]
+            low, high = feature.limits
+            clipped = np.clip(own, low, high)[:, None]
             bends = np.maximum(clipped - np.array(feature.knots), 0)
             parts += [clipped, np.isnan(clipped), bends]
     return np.hstack(parts)

@@ -321,9 +321,9 @@ def _unseen_note(log: Log, fit: _Fit) -> list[str]:
     empty = (visits == 0) & ~fit.states.final[:, None]
     if not empty.any():
         return []
-    names, pairs = log.labels, []
+    names, pairs, type_of = log.labels, [], fit.types.arm_of[rows.PASSIVE]
     for state, action in np.argwhere(empty).tolist():
-        kind = f"{log.types[fit.types.arm_of[rows.of(state, 0)]]}, " if log.typed else ""
+        kind = f"{log.types[type_of[state]]}, " if log.typed else ""
         pairs.append(f"({kind}{names[state]}, {ACTIONS[action]})")
     note = (
         f"no transition was seen from {len(pairs):,} of {visits.size:,} pairs of state and action: "

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lipjax import rows
 from lipjax.checks import ACTIONS
+from lipjax.cohorts.pooled import ratio
 from lipjax.errors import listing, unknown
 from lipjax.formats.logs.labels import plain
 from lipjax.formats.logs.observations import Conventions, Log
@@ -113,9 +115,16 @@ def _shown_to_be_final(log: Log, label_of: np.ndarray, level: float) -> np.ndarr
         stops = np.bincount(log.endings.state[log.endings.early], minlength=count)
         stopping = (stops[left].sum() + 1) / (visits[left].sum() + stops[left].sum() + 2)
         evidence -= stops * np.log(stopping)
-    # A label that is left in no type has the evidence of all types.
-    never_left = np.bincount(label_of, left)[label_of] == 0
-    evidence = np.where(never_left, np.bincount(label_of, evidence)[label_of], evidence)
+    # A label that is left in no type has the evidence of all types. Otherwise a type is measured by
+    # how fast the others leave it, and among many types some look final by chance.
+    departures = np.bincount(label_of[log.state[changes]], log.weight[changes], count)[label_of]
+    rate = np.minimum(ratio(departures, np.bincount(label_of, visits)[label_of]), _FASTEST)
+    of_type = -visits * np.log1p(-rate) / 2 - np.log(len(log.types))
+    evidence = np.where(
+        np.bincount(label_of, left)[label_of] == 0,
+        np.bincount(label_of, evidence)[label_of],
+        of_type,
+    )
     return ~left & (evidence > -np.log(level))
 
 
@@ -152,7 +161,7 @@ def _sent_to(exit_of_type: np.ndarray, log: Log, stopped: np.ndarray) -> Log:
     taken[taken.sum(axis=1) == 0, 0] = 1
     which, action = np.nonzero(taken)
     ids, state = ids[which], log.endings.state[ids[which]]
-    added = {
+    added: dict[str, ArrayLike] = {
         "arm": ids,
         "state": state,
         "action": action,
@@ -162,5 +171,5 @@ def _sent_to(exit_of_type: np.ndarray, log: Log, stopped: np.ndarray) -> Log:
         "continued": False,
     }
     places = np.searchsorted(log.arm, ids, side="right")
-    log = log._replace(moved=moved)
-    return log._replace(**{k: np.insert(getattr(log, k), places, new) for k, new in added.items()})
+    columns = log._replace(moved=moved).columns()
+    return log.with_columns({k: np.insert(own, places, added[k]) for k, own in columns.items()})

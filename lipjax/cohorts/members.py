@@ -71,7 +71,8 @@ def _by_id(
         named[current_states.positions(column.texts, kinds) >= 0] = -1
         arm_of = np.where(named[column.codes] >= 0, named[column.codes], arm_of)
     new, kind = np.flatnonzero(arm_of < 0), type_of_id[arm_of]
-    arms, notes = list(bandit.arms), []
+    arms = list(bandit.arms)
+    notes: list[str] = []
     if len(new):
         if len(kinds) > 1 and "type" not in table.columns:
             problem = f"{ids[new[0]]!r} is new, so a column 'type' is needed: {listing(kinds)}"

@@ -80,7 +80,7 @@ def expected(log: Log, method: Method) -> Expected:
         values, at_random = _Values.of(blocks, aim), random.sum(axis=1)
         predictions.append([(shares * values.rewards).sum() for shares in (scheduled, random)])
         kept = slice(None) if split.ids is None else np.flatnonzero(split.held_out)
-        part, weight = _rows(own, kept), split.held_out[kept] * moved[kept]
+        part, weight = own.take(kept), split.held_out[kept] * moved[kept]
         # The share of arms in a type's state under random calls, over the times that it was seen.
         shares = np.bincount(type_state, at_random).repeat(rows.N_ACTIONS)
         scale = ratio(shares, visits)[pair[kept]]
@@ -161,14 +161,8 @@ class _Variance:
         return float(count * self._sums.var(ddof=1)) if count > 1 else self._squares
 
 
-def _rows(log: Log, kept: np.ndarray | slice) -> Log:
-    names = "arm", "state", "action", "moved", "reward", "weight", "continued"
-    present = {name: getattr(log, name) for name in names if getattr(log, name) is not None}
-    return log._replace(**{name: values[kept] for name, values in present.items()})
-
-
 def _weighted(log: Log, weight: np.ndarray) -> Log:
-    return _rows(log._replace(weight=weight), weight > 0)
+    return log._replace(weight=weight).take(weight > 0)
 
 
 def _units(log: Log) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from lipjax.formats.models.fit_record import Coefficients, DesignCoding
 # Coefficients of one regression. Past this it does without bends and products, and then each state
 # is fitted by itself.
 _MOST_COEFFICIENTS = 500
+_MOST_COUNT = 10**9  # beside more, the prior is lost to rounding
 
 # By type, subject and first state.
 Regressions = dict[tuple[int, str, int], ridge.RidgeFit]
@@ -44,6 +45,7 @@ class People(NamedTuple):
         shift = (layout.offsets - types.offsets[log.type_of_id]).astype(np.int32)
         terms, kinds = None, TermKinds(np.zeros(0, int), np.zeros((0, 0), bool))
         if design is not None:
+            size_limits.check("transitions in one row", int(log.weight.max()), _MOST_COUNT)
             terms, kinds = design_matrix.terms(design, log.features), TermKinds.of(design)
         return cls(layout, shift, folds(len(log.ids)), terms, kinds, by_history)
 
@@ -108,9 +110,12 @@ def fit(log: Log, people: People, typical: PooledFit, regressions: Regressions) 
         places, kind = layout.places(members), types.places(np.array([k]))
         free = typical.free[kind.flat[0]]
         visits = typical.arms.visits[kind.rows[0]]
+        paid, sums, squares = (part[places.rows] for part in rewards)
         seen = _Seen(
-            counts[places.entries] * free[:, None, None],
-            *(part[places.rows] for part in rewards),
+            counts=counts[places.entries] * free[:, None, None],
+            paid=paid,
+            sums=sums,
+            squares=squares,
             unseen=(visits == 0) & (visits[:, ::-1] > 0),
             free=free,
         )
@@ -231,7 +236,7 @@ class _TypeFit:
 
     def _fit_transitions(self, terms: np.ndarray, p: np.ndarray, imagined: np.ndarray) -> None:
         counts = self._seen.counts
-        reached = counts.any(axis=(0, 2))  # [state, next]
+        reached = counts.sum(axis=(0, 2)) > 0  # [state, next]
         states = np.flatnonzero(reached.sum(axis=1) > 1)
         groups, used = self._groups(states, int(reached.any(axis=0).sum()) - 1)
         # The prior's imagined observations are those of one more person, who is average.
@@ -269,7 +274,7 @@ def _logit_writer(
     def write(into: Coefficients, rng: np.random.Generator | None) -> None:
         theta = found.coefficients if rng is None else found.draw(rng)
         logits = (basis @ theta).swapaxes(1, 2).reshape(len(states), rows.N_ACTIONS, len(terms), -1)
-        into.logits[np.ix_(states, range(rows.N_ACTIONS), terms)] = logits
+        into.logits[np.ix_(states, np.arange(rows.N_ACTIONS), terms)] = logits
 
     return write
 
@@ -280,6 +285,6 @@ def _slope_writer(
     def write(into: Coefficients, rng: np.random.Generator | None) -> None:
         theta = found.coefficients if rng is None else found.draw(rng)
         slopes = scale[:, None, None] * theta.reshape(len(states), rows.N_ACTIONS, -1)
-        into.slopes[np.ix_(states, range(rows.N_ACTIONS), terms)] = slopes
+        into.slopes[np.ix_(states, np.arange(rows.N_ACTIONS), terms)] = slopes
 
     return write

@@ -118,11 +118,13 @@ class Regression(NamedTuple):
         return self._fit(self._cross_validated(pilot.coefficients.ravel()), None)
 
     def _fit(self, variances: tuple[float, ...], guess: np.ndarray | None) -> RidgeFit:
-        used = self._shaped(self._prior(variances).diagonal()).any(axis=(0, 1))
+        used = self._shaped(self._prior(variances).diagonal()).sum(axis=(0, 1)) > 0
         samples = [sample._replace(terms=sample.terms[:, used]) for sample in self.samples]
         lean = self._replace(samples=samples, kinds=self.kinds.take(used))
         prior = lean._prior(variances)
-        dual, curvature = lean._maximum(prior, np.zeros(len(prior)) if guess is None else guess)
+        if guess is None or len(guess) != len(prior):  # a part of a log may show fewer states
+            guess = np.zeros(len(prior))
+        dual, curvature = lean._maximum(prior, guess)
         values, vectors = np.linalg.eigh(np.linalg.solve(_system(prior, curvature), prior))
         root = vectors * np.sqrt(np.maximum(values, 0))
         best = np.zeros((len(self.samples), self.width, len(used)))
@@ -147,7 +149,8 @@ class Regression(NamedTuple):
             (bent_base * (1 + same_state) / 2, bent),
             (both_active * bent_effect * (1 + same_state) / 2, bent * relevance),
         )
-        return sum(np.kron(own, np.diag(np.tile(weight, self.width))) for own, weight in parts)
+        blocks = [np.kron(own, np.diag(np.tile(weight, self.width))) for own, weight in parts]
+        return np.sum(blocks, axis=0)
 
     def _log_likelihood(self, theta: np.ndarray) -> float:
         pairs = zip(self.samples, self._shaped(theta), strict=True)
@@ -234,7 +237,7 @@ class Regression(NamedTuple):
             by_person[sample.person] += gradient
             squares += (gradient**2).sum()
             expected += np.einsum("ikk->", curvature)
-        return max(squares, (by_person**2).sum(), expected) / expected
+        return max(squares, (by_person**2).sum(), expected) / expected if expected > 0 else 1.0
 
 
 def _system(left: np.ndarray, right: np.ndarray) -> np.ndarray:

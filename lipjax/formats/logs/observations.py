@@ -9,7 +9,7 @@ import numbers
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -79,6 +79,17 @@ class Log(NamedTuple):
     def labels(self) -> list[str]:
         """[flat state]."""
         return [label for own in self.states for label in own]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Its fields that run over rows."""
+        names = "arm", "state", "action", "moved", "reward", "weight", "continued"
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Log":
+        return self._replace(**columns)
+
+    def take(self, kept: np.ndarray | slice) -> "Log":
+        return self.with_columns({name: own[kept] for name, own in self.columns().items()})
 
 
 def place_of(source: Source) -> str:
