@@ -165,10 +165,6 @@ class TrainingRun(Run[TrainingStretch]):
         super().__init__(loop, setting, seeds, cost.batching(), cost.seeds * cost.step)
         self.state = TrainingState(states, self.map(_initial_memory, kernel, self.task))
 
-    @property
-    def seeds(self) -> TrainingState:
-        return self.state
-
     def switch(self, learner: Learner, memory: object) -> None:
         """Hand the arms, as they are, to another learner with this memory [seed, ...]."""
         self.kernel = self.kernel._replace(learner=learner)

@@ -1,7 +1,7 @@
-"""`tables` for one table an arm and a few states, with entries [row, arm].
+"""`indexed_tables` for one table an arm and a few states, with entries [row, arm].
 
 Every arm reads and writes each row at once through a select. That vectorises, and the gathers and
-scatters of `tables` do not. States are numbered within the arm's type.
+scatters of `indexed_tables` do not. States are numbered within the arm's type.
 """
 
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def update(
 
 
 def _places(task: Task[SlotLayout]) -> tuple[Array, Array]:
-    """The row [slot, action] and the arm [slot, 1] of each entry of `tables`."""
+    """The row [slot, action] and the arm [slot, 1] of each entry of `indexed_tables`."""
     own_rows = rows.of(task.local(task.known.states)[:, None], jnp.arange(rows.N_ACTIONS))
     return own_rows, task.known.tables[:, None]
 

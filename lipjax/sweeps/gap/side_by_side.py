@@ -19,7 +19,7 @@ import numpy as np
 
 from lipjax.batch.plan import Pause, Snapshot
 from lipjax.engines.runtime import devices, stacked_runs
-from lipjax.engines.runtime.driver import Advance
+from lipjax.engines.runtime.loop import Advance
 from lipjax.engines.runtime.stacked_runs import Wanted
 from lipjax.errors import LipjaxError
 from lipjax.sweeps.gap.measurement import Values

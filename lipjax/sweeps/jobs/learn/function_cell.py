@@ -90,7 +90,7 @@ class FunctionCell:
         if self.arm.n_states is None:
             from lipjax.learning.algorithms import dqn_features  # it loads Flax
 
-            memories = cast(dqn_features.FeatureDqnState, run.seeds.memory)
+            memories = cast(dqn_features.FeatureDqnState, run.state.memory)
             layers = dqn_features.layers(course.settings, run.task.known, memories)
             learned, widths = networks.packed(layers)
             variables |= {"weights": (("seed", "weight"), learned), "widths": ("layer", widths)}
