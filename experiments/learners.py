@@ -30,7 +30,7 @@ RANGE = [
     for model in lj.models.BUILT_IN
     for algorithm in ALGORITHMS
     for n_arms in (5, 10_000)
-    if algorithm != "restart" or model == "restart"
+    if (algorithm != "restart" or model == "restart") and model != "gears"
 ]
 
 

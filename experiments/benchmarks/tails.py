@@ -17,7 +17,7 @@ from lipjax.sweeps.gap.options import Options
 def laws():
     header("`gap_law`", "law", "rate", "s, verdict and compilation included", "target")
     for name in lj.models.BUILT_IN:
-        if not lj.load(name).criterion.long_run:
+        if not lj.load(name).criterion.long_run or lj.load(name).has_costs:
             continue
         jax.clear_caches()
         begin = time.perf_counter()

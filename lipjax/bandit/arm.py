@@ -1,15 +1,17 @@
-"""One type of arm. Action 0 is passive and action 1 is active."""
+"""One type of arm. Action 0 is passive, and without costs action 1 is the only other."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lipjax.checks import ACTIONS, as_floats, check_distinct, check_initial, check_rows
+from lipjax.checks.costs import GivenCosts, check_costs, fill_forbidden
 from lipjax.checks.labelled import Labelled, in_order, labelled
-from lipjax.checks.layouts import Arranged, Labels, arrange
+from lipjax.checks.layouts import Arranged, arrange
 from lipjax.errors import LipjaxError, warn
 
 
@@ -22,6 +24,9 @@ class _Details(TypedDict, total=False):
     capped: bool
     order: str | None
     initial: ArrayLike | None
+    costs: ArrayLike | None
+    allowed: ArrayLike | None
+    actions: Sequence[object] | None
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -35,6 +40,10 @@ class Arm:
     `states` are labels. `features` [state, feature] describes the states to a neural network.
     `capped` says that the last state stands for an unbounded tail, so that runs which reach it are
     reported. `initial` [state] is the law that arms start from under a horizon or a discount.
+
+    With `costs` there may be any number of actions, of which the first is free. They are given as
+    [action], [state, action] or [resource, state, action], and kept as the last. `allowed`
+    [state, action] is false where an action is forbidden, and `actions` are labels.
     """
 
     transitions: np.ndarray
@@ -44,6 +53,8 @@ class Arm:
     features: np.ndarray | None = None
     capped: bool = False
     initial: np.ndarray | None = None
+    costs: np.ndarray | None = None
+    actions: tuple[str, ...] = ACTIONS
 
     def __init__(
         self,
@@ -56,10 +67,15 @@ class Arm:
         capped: bool = False,
         order: str | None = None,
         initial: ArrayLike | None = None,
+        costs: ArrayLike | None = None,
+        allowed: ArrayLike | None = None,
+        actions: Sequence[object] | None = None,
     ) -> None:
         p = labelled(transitions, f"arm {name!r}: transitions", transitions=True)
         r = labelled(rewards, f"arm {name!r}: rewards", transitions=False)
-        self._fill([p], [r], name, states, features, capped, order, initial)
+        self._fill(
+            [p], [r], name, states, features, capped, order, initial, costs, allowed, actions
+        )
 
     @classmethod
     def from_matrices(
@@ -85,23 +101,28 @@ class Arm:
         states: Sequence[object] | None = None,
         order: str | None = None,
         initial: ArrayLike | None = None,
+        costs: ArrayLike | None = None,
+        allowed: ArrayLike | None = None,
+        actions: Sequence[object] | None = None,
     ) -> list["Arm"]:
         """Many arms with the same states, checked at once.
 
         The arrays are those of `Arm` with an axis of arms, which leads unless `order` or the shape
         puts it elsewhere. Rewards without that axis hold for all arms. `initial` is [arm, state],
-        or [state] for all.
+        or [state] for all. So `costs` and `allowed` hold for all, unless their first axis is the
+        arms', as in [arm, state, action] or [arm, resource, state, action].
         """
         p = labelled(transitions, "transitions", transitions=True)
         r = labelled(rewards, "rewards", transitions=False)
-        arms = cls._from_arranged(arrange([p], [r], order, _labels(arm=names, state=states)))
+        given = GivenCosts.of(costs, allowed, actions, "")
+        arms = cls._from_arranged(_arranged([p], [r], order, given, arm=names, state=states), given)
         if initial is not None:
             for arm, law in zip(arms, initial_laws(initial, arms), strict=True):
                 object.__setattr__(arm, "initial", law)
         return arms
 
     @classmethod
-    def _from_arranged(cls, arranged: Arranged) -> list["Arm"]:
+    def _from_arranged(cls, arranged: Arranged, given: GivenCosts | None) -> list["Arm"]:
         p, r, labels, notes = arranged
         count, size = r.shape[:2]
         names = list(labels.get("arm", ["arm"] * count))
@@ -113,7 +134,10 @@ class Arm:
         check_distinct(states, f"arm {names[0]!r}: the state label")
         for note in notes:
             warn(note)
-        check_rows(p, r, names, states)
+        checked = given and check_costs(given, names, states, labels.get("action"))
+        if checked:
+            fill_forbidden(p, r, checked.allowed)
+        check_rows(p, r, names, states, checked.actions if checked else None)
         p.flags.writeable = r.flags.writeable = False
         arms = [object.__new__(cls) for _ in names]
         put = object.__setattr__  # unlike `vars`, this builds no dictionary for each arm
@@ -122,6 +146,11 @@ class Arm:
             put(arm, "rewards", own_r)
             put(arm, "name", name)
             put(arm, "states", states)
+        if checked:
+            for arm, costs, allowed in zip(arms, checked.costs, checked.allowed, strict=True):
+                put(arm, "costs", costs)
+                put(arm, "allowed", allowed)
+                put(arm, "actions", checked.actions)
         return arms
 
     def _fill(
@@ -134,13 +163,17 @@ class Arm:
         capped: bool = False,
         order: str | None = None,
         initial: ArrayLike | None = None,
+        costs: ArrayLike | None = None,
+        allowed: ArrayLike | None = None,
+        actions: Sequence[object] | None = None,
     ) -> None:
         where = f"arm {name!r}"
-        arranged = arrange(transitions, rewards, order, _labels(state=states))
+        given = GivenCosts.of(costs, allowed, actions, f"{where}: ")
+        arranged = _arranged(transitions, rewards, order, given, state=states)
         if (count := len(arranged.rewards)) > 1:
             raise LipjaxError(f"{where}: the arrays hold {count:,} arms. Use Arm.batch for those")
         labels = arranged.labels | {"arm": (str(name),)}
-        (arm,) = self._from_arranged(arranged._replace(labels=labels))
+        (arm,) = self._from_arranged(arranged._replace(labels=labels), given)
         if features is not None:
             features = _features(features, arm)
         if initial is not None:
@@ -151,21 +184,42 @@ class Arm:
     def n_states(self) -> int:
         return len(self.states)
 
+    @property
+    def n_actions(self) -> int:
+        return len(self.actions)
+
+    @cached_property
+    def allowed(self) -> np.ndarray:
+        """bool [state, action]. Only an arm with costs can forbid any."""
+        return np.broadcast_to(True, self.rewards.shape)
+
     def __eq__(self, other: object) -> bool:
+        fields = ["name", "states", "transitions", "rewards", "initial", "costs"]
+        if self.costs is not None:
+            fields += ["allowed", "actions"]
         return isinstance(other, Arm) and all(
-            np.array_equal(getattr(self, field), getattr(other, field))
-            for field in ("name", "states", "transitions", "rewards", "initial")
+            np.array_equal(getattr(self, field), getattr(other, field)) for field in fields
         )
 
     def __hash__(self) -> int:
         return hash((self.name, self.states))
 
     def __repr__(self) -> str:
-        return f"Arm({self.name!r}, {self.n_states} states)"
+        actions = "" if self.costs is None else f", {self.n_actions} actions"
+        return f"Arm({self.name!r}, {self.n_states} states{actions})"
 
 
-def _labels(**given: Sequence[object] | None) -> Labels:
-    return {axis: tuple(map(str, own)) for axis, own in given.items() if own is not None}
+def _arranged(
+    transitions: list[Labelled],
+    rewards: list[Labelled],
+    order: str | None,
+    costs: GivenCosts | None,
+    **given: Sequence[object] | None,
+) -> Arranged:
+    """`given` holds the labels of each axis."""
+    given["action"] = costs.actions if costs else None
+    labels = {axis: tuple(map(str, own)) for axis, own in given.items() if own is not None}
+    return arrange(transitions, rewards, order, labels, n_costs=costs.n_actions if costs else None)
 
 
 def altered(arm: Arm, **fields: object) -> Arm:

@@ -5,7 +5,6 @@ The kernels number all states of all types in one sequence, type by type: the *f
 
 import hashlib
 import math
-import numbers
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from scipy import sparse
 from lipjax import rows
 from lipjax.bandit.apportionment import error_diffusion, largest_remainder
 from lipjax.bandit.arm import Arm, altered
+from lipjax.bandit.budgets import checked_at_most, checked_budget
 from lipjax.bandit.criteria import Criterion
 from lipjax.checks import as_floats, check_distinct
 from lipjax.checks.labelled import in_order
@@ -27,6 +27,7 @@ from lipjax.errors import LipjaxError, checked_integer, storable
 
 MAX_ARMS = 10**12
 _SUMS_TO_ONE = 1e-14  # shares this close to a sum of 1 stay untouched, so that they load back equal
+_SPARE = 1e-13  # of a capacity, so that rounding keeps out no costs that add up to it
 _SETTINGS = ("budget", "shares", "at_most", "name", "horizon", "discount")
 
 
@@ -46,12 +47,15 @@ class Bandit:
     With N arms, exactly M = ⌈budget·N⌉ are active at each step, or at most M if `at_most`.
     `shares` are weights, equal by default. Arms that have the same name are numbered.
 
+    Arms with costs spend at most budget·N at each step, and `budget` is a list if there are
+    several resources.
+
     The aim is the long-run average reward, unless there is a `horizon` T or a `discount` β. Then
     it is the mean over steps t = 0 … T − 1 with the weights βᵗ, from each arm's `initial` law.
     """
 
     arms: tuple[Arm, ...]
-    budget: float
+    budget: float  # a tuple with several resources: see `budgets`
     shares: np.ndarray
     at_most: bool
     name: str
@@ -61,10 +65,10 @@ class Bandit:
     def __init__(
         self,
         arms: Arm | Sequence[Arm],
-        budget: float,
+        budget: float | Sequence[float],
         *,
         shares: ArrayLike | None = None,
-        at_most: bool = False,
+        at_most: bool | None = None,
         name: str = "bandit",
         horizon: int | None = None,
         discount: float | None = None,
@@ -72,18 +76,11 @@ class Bandit:
         types = tuple(arms) if isinstance(arms, Sequence) else (arms,)
         if not types or not all(isinstance(arm, Arm) for arm in types):
             raise LipjaxError("a bandit needs an Arm, or a list of at least one")
-        if not isinstance(budget, numbers.Real) or not 0 < float(budget) < 1:
-            raise LipjaxError(
-                f"the budget is the share of arms that are active, so it must be a number "
-                f"strictly between 0 and 1, not {budget!r}"
-            )
-        if not isinstance(at_most, bool | np.bool_):
-            raise LipjaxError(f"at_most must be true or false, not {at_most!r}")
         vars(self).update(
             arms=_numbered(types),
-            budget=float(budget),
+            budget=checked_budget(budget, types),
             shares=_shares(shares, types),
-            at_most=bool(at_most),
+            at_most=checked_at_most(at_most, types[0].costs is not None),
             name=storable(name),
             **Criterion.checked(horizon, discount)._asdict(),
         )
@@ -97,13 +94,46 @@ class Bandit:
         kept = {key: getattr(self, key) for key in _SETTINGS}
         kept.update(changes)
         other = Bandit(arms, **kept)
-        derived = ("offsets", "type_of", "blocks", "rewards", "kernel")
+        derived = ("offsets", "type_of", "blocks", "rewards", "kernel", "costs", "allowed")
         vars(other).update({key: vars(self)[key] for key in derived if key in vars(self)})
         return other
 
     @property
     def criterion(self) -> Criterion:
         return Criterion(self.horizon, self.discount)
+
+    @property
+    def has_costs(self) -> bool:
+        return self.arms[0].costs is not None
+
+    @property
+    def n_actions(self) -> int:
+        return self.arms[0].n_actions
+
+    @property
+    def budgets(self) -> np.ndarray:
+        """[resource], per arm and step."""
+        return np.array(self.budget, ndmin=1)
+
+    @cached_property
+    def costs(self) -> np.ndarray:
+        """[resource, flat state, action]. Without costs, the active action takes 1."""
+        if not self.has_costs:
+            return np.broadcast_to([0.0, 1.0], (1, self.n_states, 2))
+        return np.concatenate([arm.costs for arm in self.arms], axis=1)
+
+    @cached_property
+    def allowed(self) -> np.ndarray:
+        """bool [flat state, action]."""
+        if not self.has_costs:
+            return np.broadcast_to(True, (self.n_states, 2))
+        return np.concatenate([arm.allowed for arm in self.arms])
+
+    def capacity(self, n_arms: int) -> np.ndarray:
+        """[resource]: the most that N arms may spend in a step."""
+        if not self.has_costs:
+            return np.array([float(self.n_active(n_arms))])
+        return n_arms * self.budgets * (1 + _SPARE)
 
     @cached_property
     def initial(self) -> np.ndarray:
@@ -150,6 +180,7 @@ class Bandit:
 
     def n_active(self, n_arms: int) -> int:
         """M = ⌈budget·N⌉, reading the budget as the decimal or simple fraction that it shows."""
+        require_two_actions(self, "a fixed number of active arms")
         n_arms = checked_integer("the number of arms N", n_arms, 2, MAX_ARMS)
         budget = _as_fraction(self.budget)
         n_active = math.ceil(budget * n_arms)
@@ -168,8 +199,11 @@ class Bandit:
         """The bandit that N arms really form: budget M/N, and shares in whole arms.
 
         Under a horizon or a discount the start is part of the problem, and is in whole arms too.
+        With costs the budgets are not rounded.
         """
-        sized = self.replace(budget=self.n_active(n_arms) / n_arms, shares=self.type_counts(n_arms))
+        n_arms = checked_integer("the number of arms N", n_arms, 2, MAX_ARMS)
+        budget = self.budget if self.has_costs else self.n_active(n_arms) / n_arms
+        sized = self.replace(budget=budget, shares=self.type_counts(n_arms))
         return sized if self.criterion.long_run else sized.started(sized.initial_counts(n_arms))
 
     @cached_property
@@ -202,7 +236,7 @@ class Bandit:
     @cached_property
     def rewards(self) -> np.ndarray:
         """[flat state, action]."""
-        rewards = np.empty((self.n_states, rows.N_ACTIONS))
+        rewards = np.empty((self.n_states, self.n_actions))
         for block in self.blocks:
             rewards[block.flat] = block.rewards
         return rewards
@@ -213,10 +247,10 @@ class Bandit:
         parts = []
         for block in self.blocks:
             k, x, u, y = entries = np.nonzero(block.transitions)
-            own_rows = rows.of(block.flat[k, x], u)
+            own_rows = rows.of(block.flat[k, x], u, self.n_actions)
             parts.append((block.transitions[entries], own_rows, block.flat[k, y]))
         data, sources, targets = (np.concatenate(part) for part in zip(*parts, strict=True))
-        shape = rows.count(self.n_states), self.n_states
+        shape = rows.count(self.n_states, self.n_actions), self.n_states
         return sparse.csr_array((data, (sources, targets)), shape=shape)
 
     def by_type(self, flat: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -234,6 +268,9 @@ class Bandit:
             hashed.update(arm.transitions.tobytes() + arm.rewards.tobytes())
             if arm.initial is not None:
                 hashed.update(b"initial" + arm.initial.tobytes())
+            if arm.costs is not None:
+                hashed.update(repr(arm.actions).encode() + arm.costs.tobytes())
+                hashed.update(arm.allowed.tobytes())
         if not self.criterion.long_run:
             hashed.update(str(self.criterion).encode())
         return hashed.hexdigest()
@@ -249,10 +286,12 @@ class Bandit:
         return hash((len(self.arms), self.budget))
 
     def __repr__(self) -> str:
-        budget = f"at most {self.budget:g}" if self.at_most else f"{self.budget:g}"
+        budget = "at most " * self.at_most + ", ".join(f"{own:g}" for own in self.budgets)
+        actions = f", {self.n_actions} actions" if self.has_costs else ""
         types = "1 type" if len(self.arms) == 1 else f"{len(self.arms)} types"
         aim = "" if self.criterion.long_run else f", {self.criterion}"
-        return f"Bandit({self.name!r}, {types}, {self.n_states} states, budget {budget}{aim})"
+        size = f"{types}, {self.n_states} states{actions}"
+        return f"Bandit({self.name!r}, {size}, budget {budget}{aim})"
 
 
 def require_long_run(bandit: Bandit, what: str) -> Bandit:
@@ -262,6 +301,16 @@ def require_long_run(bandit: Bandit, what: str) -> Bandit:
             f"{what} is for the long-run average reward only, and {bandit.name!r} has "
             f"{bandit.criterion}. Use index, sweep or schedule, or a model with no horizon or "
             f"discount"
+        )
+    return bandit
+
+
+def require_two_actions(bandit: Bandit, what: str) -> Bandit:
+    """Refuse a model with costs. `what` names the thing that does not carry over to one."""
+    if bandit.has_costs:
+        raise LipjaxError(
+            f"{what} is for two actions without costs only, and {bandit.name!r} has "
+            f"{bandit.n_actions} actions with costs"
         )
     return bandit
 

@@ -63,11 +63,11 @@ def without(axes: Axes, *dropped: str) -> Axes:
     return tuple(axis for axis in axes if axis not in dropped)
 
 
-def sizes(axes: Axes, shape: tuple[int, ...]) -> dict[str, int]:
+def sizes(axes: Axes, shape: tuple[int, ...], n_actions: int) -> dict[str, int]:
     """The length of every axis, in a model whose transitions have these axes and this shape."""
     own = dict(zip(axes, shape, strict=True))
     size = own["state"]
-    return {"arm": own.get("arm", 1), "state": size, "action": len(ACTIONS), "next": size}
+    return {"arm": own.get("arm", 1), "state": size, "action": n_actions, "next": size}
 
 
 def _fits(axes: Axes, part: Labelled, lengths: dict[str, int]) -> bool:
@@ -85,8 +85,11 @@ def _with_arms(axes: Axes) -> list[Axes]:
     return [axes, ("arm", *axes), (*axes, "arm")]
 
 
-def of_transitions(part: Labelled, named: Axes, joint: bool) -> list[Axes]:
-    """The readings that fit, of transitions under both actions (`joint`) or under one."""
+def of_transitions(part: Labelled, named: Axes, joint: bool, n_costs: int | None) -> list[Axes]:
+    """The readings that fit, of transitions under all actions (`joint`) or under one.
+
+    `n_costs` is the number of actions that have a cost. Without costs there are two.
+    """
     inner = _JOINT if joint else [("state", "next")]
     if named:
         inner = [named if joint else without(named, "action")]
@@ -102,16 +105,21 @@ def of_transitions(part: Labelled, named: Axes, joint: bool) -> list[Axes]:
             free = [way for way in free if way.index("state") < way.index("next")]
         ways = list(dict.fromkeys(ways + free))
     shape = part.values.shape
-    ways = [way for way in ways if len(way) == len(shape) and _fits(way, part, sizes(way, shape))]
+    ways = [way for way in ways if len(way) == len(shape)]
+    square = [way for way in ways if shape[way.index("state")] == shape[way.index("next")]]
+    ways = [way for way in square if _fits(way, part, sizes(way, shape, n_costs or len(ACTIONS)))]
     agreeing = [way for way in ways if _agrees(way, part)]
     if not agreeing and not named and "next" not in part.axes:
         agreeing = ways  # as in a table of `previous` by `state`
     if agreeing and part.values.size:
         return agreeing
     own = f" and the axes {shown(tuple(a or '?' for a in part.axes))}" if any(part.axes) else ""
+    actions = f"the {n_costs} actions of `costs`" if n_costs else "two actions"
+    more = joint and not n_costs and any(shape[way.index("action")] > 2 for way in square)
     raise LipjaxError(
-        f"{part}{own}, which is not {' or '.join(map(shown, inner))} with two actions and as many "
+        f"{part}{own}, which is not {' or '.join(map(shown, inner))} with {actions} and as many "
         f"next states as states, with or without an axis of arms"
+        + (". With more than two actions, `costs` must give the cost of each" if more else "")
     )
 
 

@@ -77,6 +77,14 @@ def action_order(labels: Sequence[str]) -> list[int] | None:
     return None
 
 
+def action_positions(ticks: Ticks, wanted: Sequence[str] | None) -> list[int] | None:
+    """Where each action is, if the labels are the `wanted` ones or else say so themselves."""
+    for known in wanted or (), [str(u) for u in range(len(ticks.texts))]:
+        if set(known) == set(ticks.texts):
+            return [ticks.texts.index(label) for label in known]
+    return action_order(ticks.texts) if len(ticks.texts) == 2 else None
+
+
 def reference(ticks: Ticks, leads: bool) -> tuple[str, ...] | None:
     """The order that the first labels on an axis set for all others.
 

@@ -22,13 +22,27 @@ class RowError(LipjaxError):
     place: tuple[int, int, int]
 
 
-def check_rows(p: np.ndarray, r: np.ndarray, names: list[str], labels: tuple[str, ...]) -> None:
-    """Refuse what is not a probability law, and normalise in place what is one but for rounding."""
+def describe_action(actions: Sequence[str], u: int) -> str:
+    return f"action {u}" if actions[u] == str(u) else f"action {actions[u]!r}"
+
+
+def check_rows(
+    p: np.ndarray,
+    r: np.ndarray,
+    names: list[str],
+    labels: tuple[str, ...],
+    actions: Sequence[str] | None = None,
+) -> None:
+    """Refuse what is not a probability law, and normalise in place what is one but for rounding.
+
+    Only arms with costs have labels for their `actions`.
+    """
 
     def place(k: int, x: int, u: int, matrix: str = "P") -> str:
         label = "" if labels[x] == str(x) else f" (state {labels[x]!r})"
         number = f" number {k}" if names.count(names[k]) > 1 else ""
-        return f"arm {names[k]!r}{number}, {ACTIONS[u]} action ({matrix}{u}), row {x}{label}"
+        action = describe_action(actions, u) if actions else f"{ACTIONS[u]} action ({matrix}{u})"
+        return f"arm {names[k]!r}{number}, {action}, row {x}{label}"
 
     if not (valid := np.isfinite(p) & (p >= 0)).all():
         places = np.argwhere(~valid)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lipjax.checks import axes as shapes
 from lipjax.checks.axes import ALL, Axes, AxisOrder, shown, without
-from lipjax.checks.labelled import Labelled, action_order, as_vector, positions, reference
+from lipjax.checks.labelled import Labelled, action_positions, as_vector, positions, reference
 from lipjax.checks.laws import ACTIONS, MOST_ALLOWANCE
 from lipjax.checks.spellings import ANSWERS
 from lipjax.errors import LipjaxError, listing
@@ -40,25 +40,30 @@ def arrange(
     labels: Labels,
     *,
     in_file: bool = False,
+    n_costs: int | None = None,
 ) -> Arranged:
-    """Each of `transitions` and `rewards` is one array for both actions, or one for each.
+    """Each of `transitions` and `rewards` is one array for all actions, or one for each of two.
+
+    `n_costs` is the number of actions that have a cost. Without costs there are two.
 
     Labelled data is aligned to `labels`, or else to the first labels that it shows. Python's
     signatures state an order of axes, whereas a file has none unless it is named.
     """
     named = AxisOrder.parse(order)
-    bare = not in_file and _as_in_signature(transitions, rewards, named)
+    if n_costs not in (None, 2) and len(transitions) + len(rewards) > 2:
+        raise LipjaxError(f"`costs` has {n_costs} actions, but there are matrices for two")
+    bare = not in_file and _as_in_signature(transitions, rewards, named, n_costs)
     if bare and not _renumbered([*transitions, *rewards], labels):
         p, r = transitions[0].values, rewards[0].values
         return Arranged(p.reshape(-1, *p.shape[-3:]), r.reshape(-1, *r.shape[-2:]), labels, [])
-    reader = _Reader(named, labels, in_file)
+    reader = _Reader(named, labels, in_file, n_costs)
     p = reader.transitions(transitions)
     if len(rewards) == 1:
         r = reader.rewards(rewards[0], p, joint=True)
     else:
         each = [reader.rewards(part, p[:, :, [u]], joint=False) for u, part in enumerate(rewards)]
         r = np.concatenate(each, axis=2)
-    if actions := reader.labels.get("action"):
+    if not n_costs and (actions := reader.labels.get("action")):
         reader.notes.append(
             f"the action {actions[0]!r} was read as passive and {actions[1]!r} as active. "
             f"Label them 'passive' and 'active' to say which is which"
@@ -75,7 +80,10 @@ def _renumbered(parts: Sequence[Labelled], labels: Labels) -> bool:
 
 
 def _as_in_signature(
-    transitions: Sequence[Labelled], rewards: Sequence[Labelled], named: AxisOrder
+    transitions: Sequence[Labelled],
+    rewards: Sequence[Labelled],
+    named: AxisOrder,
+    n_costs: int | None,
 ) -> bool:
     """Whether these are bare arrays in the order that `Arm` and `Arm.batch` state."""
     if len(transitions) > 1 or len(rewards) > 1 or named.rewards:
@@ -84,7 +92,7 @@ def _as_in_signature(
     shape = p.values.shape
     if len(shape) not in (3, 4) or named.transitions not in ((), ALL, ALL[1:]):
         return False
-    fits = shape[-2:] == (len(ACTIONS), shape[-3]) and r.values.shape == shape[:-1]
+    fits = shape[-2:] == (n_costs or len(ACTIONS), shape[-3]) and r.values.shape == shape[:-1]
     # Two matrices in a list are more often one for each action than one for each state.
     doubtful = p.listed and not named.transitions
     return fits and p.plain and r.plain and p.values.size > 0 and not doubtful
@@ -95,13 +103,14 @@ class _Reader:
     named: AxisOrder
     labels: Labels
     in_file: bool
+    n_costs: int | None
     model: Axes = ()  # the transitions' axes, once they are chosen
     notes: list[str] = field(default_factory=list)
 
     def transitions(self, parts: Sequence[Labelled]) -> np.ndarray:
         """[arm, state, action, next]."""
         first, joint = parts[0], len(parts) == 1
-        ways = shapes.of_transitions(first, self.named.transitions, joint)
+        ways = shapes.of_transitions(first, self.named.transitions, joint, self.n_costs)
         reading = self._choose_transitions(first, self._readings(first, ways, leads=True))
         self.model, self.labels = reading.axes, reading.labels
         if joint:
@@ -109,14 +118,14 @@ class _Reader:
         second = parts[1]
         if second.values.shape != first.values.shape:
             raise LipjaxError(f"{second}, but {first._replace(what='P0')}")
-        ways = shapes.of_transitions(second, self.named.transitions, joint)
+        ways = shapes.of_transitions(second, self.named.transitions, joint, self.n_costs)
         other = _read(second, self.model if self.model in ways else ways[0], self.labels)
         self.labels = other.labels
         return np.concatenate([reading.values, other.values], axis=2)
 
     def rewards(self, part: Labelled, p: np.ndarray, joint: bool) -> np.ndarray:
         """[arm, state, action], for the actions that `p` holds."""
-        lengths = shapes.sizes(ALL, p.shape)
+        lengths = shapes.sizes(ALL, p.shape, self.n_costs or len(ACTIONS))
         if part.values.shape in ((1, lengths["state"]), (lengths["state"], 1)):
             part = as_vector(part)
         ways = shapes.of_rewards(part, self.named.rewards, self.model, lengths, joint)
@@ -219,7 +228,7 @@ def _read(part: Labelled, axes: Axes, known: Labels, leads: bool = False) -> _Re
         place = axes.index(axis)
         if (ticks := part.ticks[place]) is None:
             continue
-        taken = action_order(ticks.texts) if axis == "action" else None
+        taken = action_positions(ticks, labels.get("action")) if axis == "action" else None
         if taken is None:
             kind = "state" if axis == "next" else axis
             if kind not in labels and (own := reference(ticks, leads and axis != "next")):

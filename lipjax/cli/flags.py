@@ -39,6 +39,12 @@ def share(text: object) -> float:
         raise BadParameter(f"{text!r} is not a number") from None
 
 
+def one_or_more(text: object) -> float | list[float]:
+    """A `share`, or several with commas between them."""
+    numbers = [share(part) for part in str(text).split(",")]
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 def items(text: str, flag: str, parse: Callable[[str], T]) -> list[T]:
     """A list with commas between its items."""
     parts = [part.strip() for part in text.split(",") if part.strip()]
@@ -78,7 +84,13 @@ def counted(help: str, *names: str) -> OptionInfo:
 
 Model = Annotated[str, Argument(metavar="MODEL", help="A built-in name (see `models`) or a file.")]
 Budget = Annotated[
-    float | None, Option(parser=share, metavar="SHARE", help="The share of arms that are active.")
+    float | None,
+    Option(
+        parser=one_or_more,
+        metavar="SHARE",
+        help="The share of arms that are active. With costs, the most to spend per arm, as a list "
+        "if there are several resources.",
+    ),
 ]
 AtMost = Annotated[
     bool | None,

@@ -58,7 +58,8 @@ def with_error(value: float, error: float) -> str:
 def heading(bandit: "Bandit") -> str:
     rule = "at most " if bandit.at_most else ""
     aim = "" if bandit.criterion.long_run else f", {bandit.criterion}"
-    return f"{bandit.name}, budget {rule}{bandit.budget:g}{aim}"
+    budgets = ", ".join(f"{budget:g}" for budget in bandit.budgets)
+    return f"{bandit.name}, budget {rule}{budgets}{aim}"
 
 
 def as_json(document: Mapping[str, object]) -> None:

@@ -16,7 +16,7 @@ from lipjax.models.builtin import (
     random_arm,
     restart,
 )
-from lipjax.models.classics import circulant, mentoring, restart_5
+from lipjax.models.classics import circulant, gears, mentoring, restart_5
 
 BUILT_IN: dict[str, Callable[..., Bandit]] = {
     "nonindexable": nonindexable,
@@ -29,6 +29,7 @@ BUILT_IN: dict[str, Callable[..., Bandit]] = {
     "restart-5": restart_5,
     "mentoring": mentoring,
     "bernoulli": bernoulli,
+    "gears": gears,
 }
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "deadline",
     "deadline_mixed",
     "deadline_whittle",
+    "gears",
     "machine_arm",
     "mentoring",
     "nonindexable",

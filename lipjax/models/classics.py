@@ -1,9 +1,10 @@
-"""Small built-in models with known Whittle indices, on which learners are usually tried."""
+"""Small built-in models from the literature, on which learners and policies are usually tried."""
 
 import numpy as np
 
 from lipjax.bandit import Arm, Bandit
-from lipjax.models.builders import birth_death
+from lipjax.errors import checked_integer
+from lipjax.models.builders import MAX_STATES, birth_death
 
 
 def circulant(budget: float = 0.2) -> Bandit:
@@ -42,3 +43,26 @@ def mentoring(budget: float = 0.2) -> Bandit:
     transitions = birth_death(len(levels), up=(0.3, 0.7), down=(0.7, 0.3))
     arm = Arm(transitions, np.sqrt(levels / 10), name="mentoring", states=levels.tolist())
     return Bandit(arm, budget, name="mentoring")
+
+
+def gears(budget: float = 21 / 64, cap: int = 48) -> Bandit:
+    """Ages that three gears of rising cost reset (Niño-Mora, multigear-bandits-replication).
+
+    The reward is minus the age. An arm leaves age 0 with probability 1/8, and only the low gear is
+    allowed there. Later the gears reset the age with probabilities 1/8, 1/4 and 1/2, and cost 0,
+    33/32 and 105/32. Otherwise the age grows, up to `cap`.
+    """
+    ages = np.arange(checked_integer("gears: cap", cap, 1, MAX_STATES - 1) + 1)
+    resets = np.where(ages[:, None] > 0, [1 / 8, 1 / 4, 1 / 2], 7 / 8)
+    transitions = np.zeros((len(ages), 3, len(ages)))
+    transitions[:, :, 0] = resets
+    transitions[ages, :, np.minimum(ages + 1, ages[-1])] = 1 - resets
+    arm = Arm(
+        transitions,
+        np.repeat(-ages[:, None], 3, axis=1),
+        name="gears",
+        costs=[0, 33 / 32, 105 / 32],
+        allowed=(ages[:, None] > 0) | [True, False, False],
+        actions=["low", "medium", "high"],
+    )
+    return Bandit(arm, budget, name="gears")

@@ -61,4 +61,5 @@ def fingerprint(*arrays: np.ndarray) -> bytes:
 def arms_fingerprint(bandit: Bandit) -> bytes:
     """Of the types' numbers and their order. Names, labels, shares and the budget are left out."""
     parts = ((block.types, block.transitions, block.rewards) for block in bandit.blocks)
-    return fingerprint(*(array for part in parts for array in part))
+    costs = (bandit.costs, bandit.allowed) if bandit.has_costs else ()
+    return fingerprint(*(array for part in parts for array in part), *costs)

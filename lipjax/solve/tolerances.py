@@ -4,6 +4,7 @@ No scale here is set by the largest reward. A penalty of −1e18 that the best p
 cost of an age that is never reached, must not blur the states that matter.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,7 @@ def input_rounding(rewards: np.ndarray) -> np.ndarray:
 
 
 def _centre(rewards: np.ndarray) -> np.ndarray:
-    best = np.maximum(rewards[..., 0], rewards[..., 1])
+    best = reduce(np.maximum, np.moveaxis(rewards, -1, 0))  # far quicker than `max` on that axis
     return best[np.arange(len(best)), np.abs(best).argmin(axis=1)]
 
 
@@ -107,3 +108,15 @@ def merge_ties(scores: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
         new = np.append(True, np.diff(ranked) > np.minimum(slack[1:], slack[:-1]))
     scores[order] = ranked[new][np.cumsum(new) - 1]
     return scores
+
+
+def advantage_over_first(losses: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """[state, action]: Q(x,u) − Q(x,0) with its ties merged, from max_v Q(x,v) − Q(x,u).
+
+    All actions of a state have one `tolerance` [state], so that those which tie stay tied.
+    """
+    advantage = losses[:, :1] - losses
+    finite = np.isfinite(advantage)
+    slack = tolerance[:, None] + _RESIDUE * np.abs(advantage)
+    advantage[finite] = merge_ties(advantage[finite], slack[finite])
+    return advantage

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lipjax import rows
-from lipjax.bandit import Bandit, require_long_run
+from lipjax.bandit import Bandit, require_long_run, require_two_actions
 from lipjax.checks import as_floats
 from lipjax.checks.labelled import in_order
 from lipjax.engines import initial_states
@@ -47,6 +47,7 @@ class Environment(gymnasium.Env[np.ndarray, np.ndarray]):
             bandit = load(bandit)
         n_arms = checked_integer("the number of arms N", n_arms, 2, _MOST_ARMS)
         require_long_run(check_bandit(bandit), "the Gymnasium environment")
+        require_two_actions(bandit, "the Gymnasium environment")
         relaxation = relax(bandit.at_size(n_arms))
         self.bound = relaxation.bound
         self.n_active = bandit.n_active(n_arms)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lipjax import rows
-from lipjax.bandit import Bandit, require_long_run
+from lipjax.bandit import Bandit, require_long_run, require_two_actions
 from lipjax.engines import initial_states
 from lipjax.engines.kernels import counts
 from lipjax.engines.runtime.driver import SimulationRun
@@ -54,6 +54,7 @@ def path_distance(
     """The mean L1 `distance` [n_arms, time] of the empirical distribution from the mean-field path
     that has the same start. At any fixed time it falls like 1/√N."""
     require_long_run(bandit, "the mean-field path")
+    require_two_actions(bandit, "the mean-field path")
     sizes, steps = [checked_integer("N", n, 2) for n in n_arms], checked_integer("steps", steps, 1)
     distances = []
     for n in sizes:
@@ -85,6 +86,7 @@ def dependence(
     standard error is a jackknife over replicates. It falls like 1/N under a global attractor.
     """
     require_long_run(bandit, "the dependence between arms")
+    require_two_actions(bandit, "the dependence between arms")
     if bandit.n_states > _MAX_STATES:
         raise LipjaxError(f"dependence is measured for at most {_MAX_STATES} states in all")
     sizes, steps = [checked_integer("N", n, 2) for n in n_arms], checked_integer("steps", steps, 1)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lipjax.bandit import Bandit, require_long_run
+from lipjax.bandit import Bandit, require_long_run, require_two_actions
 from lipjax.errors import checked_integer
 from lipjax.meanfield.attractors import contraction, cycles, lyapunov, orbits
 from lipjax.meanfield.dynamics import convergence, extrapolation, stability
@@ -101,6 +101,7 @@ def check_attractor(
     """
     seed, starts = checked_integer("seed", seed, 0), checked_integer("starts", starts, 1, 10**7)
     require_long_run(check_bandit(bandit), "the attractor")
+    require_two_actions(bandit, "the attractor")
     relaxation, policy = relax(bandit), get(policy)
     field = field_of(relaxation, policy)
     fixed = _fixed_point(field, relaxation)

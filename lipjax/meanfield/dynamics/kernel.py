@@ -9,7 +9,7 @@ from jax import Array, lax
 from scipy import sparse
 
 from lipjax import rows
-from lipjax.bandit import Bandit, require_long_run
+from lipjax.bandit import Bandit, require_long_run, require_two_actions
 from lipjax.engines.runtime import devices
 from lipjax.meanfield.dynamics.field import Field
 from lipjax.policies import Policy, get
@@ -52,6 +52,7 @@ def _model(
 def prepare(bandit: Bandit, policy: str | Policy = "lip") -> MapModel:
     """The data for `step`, over all flat states of the bandit."""
     require_long_run(bandit, "the mean-field map")
+    require_two_actions(bandit, "the mean-field map")
     order = order_of(get(policy), relax(bandit), "the mean-field map")
     return _model(order.levels, order.n_eligible, bandit.budget, bandit.kernel)
 

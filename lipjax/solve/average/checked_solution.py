@@ -12,17 +12,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from lipjax.bandit import Bandit
-from lipjax.errors import LipjaxError, likewise
+from lipjax.errors import LipjaxError
 from lipjax.solve.average.dual import FLAT, SAME_GAIN, Breakpoint, Dual, SupportingLine
 from lipjax.solve.average.occupation_measure import optimal_measure, shortfall
 from lipjax.solve.average.subproblems import (
     Number,
     Subproblem,
-    describe_classes,
     find_anchors,
     split_by_precision,
+    uneven_gain_error,
 )
-from lipjax.solve.markov.chain import closed_classes
 from lipjax.solve.markov.policy_iteration import (
     OptimalValues,
     PrecisionLoss,
@@ -288,16 +287,7 @@ def _check_one_gain(
         return
     k = int(uneven.argmax())
     errors.promote(np.arange(len(uneven)) == k)
-    arm = bandit.arms[k]
-    actions = dual.policy(line)[bandit.offsets[k] : bandit.offsets[k + 1]].astype(int)
-    chain = arm.transitions[np.arange(arm.n_states), actions]
-    (classes,) = closed_classes(chain[None] > 0)
-    raise LipjaxError(
-        f"arm {arm.name!r}: its long-run reward depends on where it starts. The best policy has "
-        f"the closed classes {describe_classes(bandit, k, classes)}, and the better ones cannot "
-        f"be reached from every state"
-        + likewise([bandit.arms[j].name for j in np.flatnonzero(uneven)])
-    )
+    raise uneven_gain_error(bandit, uneven, dual.policy(line))
 
 
 def _indices(

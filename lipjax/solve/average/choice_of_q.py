@@ -16,6 +16,7 @@ from lipjax.bandit import Bandit
 from lipjax.errors import likewise
 from lipjax.solve.average.checked_solution import AverageSolution
 from lipjax.solve.average.optimality_equation import QFunction, SolutionSet
+from lipjax.solve.average.priced_solution import PricedSolution
 from lipjax.solve.average.subproblems import describe_classes
 from lipjax.solve.markov.end_components import EndComponents, end_components
 from lipjax.solve.markov.policy_iteration import action_losses
@@ -28,20 +29,22 @@ _LEAST_STEPS = 50  # a large model takes fewer steps, but not fewer than this
 _WORK = 1e7  # transitions that one candidate's steps may take, beyond the least steps
 _NEGLIGIBLE = 1e-3  # of all arms. For so few, trying the candidates is not worth its time
 
+Solution = AverageSolution | PricedSolution
+
 
 class ChosenQ(NamedTuple):
-    flat_index: np.ndarray  # [flat state]
+    flat_index: np.ndarray  # [flat state], or with costs the advantages [flat state, action]
     q_values: np.ndarray  # [flat state, action]
     classes: np.ndarray  # [flat state]: a number for its class if its type has several, or −1
 
 
 @np.errstate(all="ignore")  # what overflows fails its check
-def choose_q(bandit: Bandit, solution: AverageSolution) -> ChosenQ:
+def choose_q(bandit: Bandit, solution: Solution) -> ChosenQ:
     chosen = QFunction(solution.flat_index, solution.q_values)
     components = _lossless_components(bandit, solution)
     classes = _classes_of_free_types(bandit, components)
     is_free = np.logical_or.reduceat(classes >= 0, bandit.offsets[:-1])  # [type]
-    if bandit.shares[is_free].sum() >= _NEGLIGIBLE:
+    if bandit.shares[is_free].sum() >= _NEGLIGIBLE and isinstance(solution, AverageSolution):
         free = is_free[bandit.type_of]
         extremes = _extreme_classes(bandit, solution, components, classes)
         solutions = SolutionSet(bandit, solution.subsidy, chosen, components, free)
@@ -54,27 +57,28 @@ def choose_q(bandit: Bandit, solution: AverageSolution) -> ChosenQ:
     return ChosenQ(*chosen, classes)
 
 
-def not_unique_note(bandit: Bandit, choice: ChosenQ) -> list[str]:
-    """A warning that names the classes, if Q is not unique."""
-    types = np.unique(bandit.type_of[choice.classes >= 0]).tolist()
+def not_unique_note(bandit: Bandit, classes: np.ndarray) -> list[str]:
+    """A warning that names the classes, if Q is not unique. `classes` is as in `ChosenQ`."""
+    types = np.unique(bandit.type_of[classes >= 0]).tolist()
     if not types:
         return []
     k = types[0]
-    classes = choice.classes[bandit.offsets[k] : bandit.offsets[k + 1]]
+    own = classes[bandit.offsets[k] : bandit.offsets[k + 1]]
+    index, price = ("advantages", "prices") if bandit.has_costs else ("Lagrangian index", "subsidy")
     return [
-        f"arm {bandit.arms[k].name!r}: Q and the Lagrangian index are not unique, because the "
-        f"closed classes {describe_classes(bandit, k, classes)} earn the same at the optimal "
-        f"subsidy. The bound is the same for every solution, but the gap of 'lip' may not be"
+        f"arm {bandit.arms[k].name!r}: Q and the {index} are not unique, because the "
+        f"closed classes {describe_classes(bandit, k, own)} earn the same at the optimal "
+        f"{price}. The bound is the same for every solution, but the gap of 'lip' may not be"
         + likewise([bandit.arms[k].name for k in types])
     ]
 
 
-def _lossless_components(bandit: Bandit, solution: AverageSolution) -> EndComponents:
-    index = solution.flat_index
+def _lossless_components(bandit: Bandit, solution: Solution) -> EndComponents:
+    lossless = action_losses(solution.flat_index) == 0
     # A type with just one optimal policy, and one closed class under it, needs no search.
-    has_a_tie = np.logical_or.reduceat(index == 0, bandit.offsets[:-1])
+    has_a_tie = np.logical_or.reduceat(lossless.sum(axis=1) > 1, bandit.offsets[:-1])
     searched = (has_a_tie | ~solution.unichain) & (bandit.shares > 0)
-    return end_components(bandit, (action_losses(index) == 0) & searched[bandit.type_of, None])
+    return end_components(bandit, lossless & searched[bandit.type_of, None])
 
 
 def _classes_of_free_types(bandit: Bandit, components: EndComponents) -> np.ndarray:

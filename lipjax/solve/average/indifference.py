@@ -9,6 +9,7 @@ from lipjax.bandit import Bandit
 from lipjax.errors import listing
 from lipjax.solve.average.checked_solution import AverageSolution
 from lipjax.solve.markov.end_components import end_components
+from lipjax.solve.markov.policy_iteration import action_losses
 
 
 def indifference_note(bandit: Bandit, solution: AverageSolution) -> list[str]:
@@ -18,11 +19,16 @@ def indifference_note(bandit: Bandit, solution: AverageSolution) -> list[str]:
         return []
     if bandit.at_most and solution.subsidy > 0:
         return []  # a policy that leaves slots unused loses
-    index = np.where(present[bandit.type_of], solution.flat_index, 0)
-    lasting = end_components(bandit, np.ones((bandit.n_states, 2), bool)).lasting
-    if (lasting[:, 0] & (index > 0)).any() or (lasting[:, 1] & (index < 0)).any():
-        return []
+    return all_tie_note(bandit, action_losses(solution.flat_index))
+
+
+def all_tie_note(bandit: Bandit, losses: np.ndarray) -> list[str]:
+    """The same, from the `losses` [flat state, action] where an unused budget loses nothing."""
+    present = bandit.shares > 0
     counted = present[bandit.type_of]
+    lasting = end_components(bandit, bandit.allowed).lasting
+    if (lasting & (losses > 0))[counted].any():
+        return []
     ends = lasting.any(axis=1) & counted
     if (ends == counted).all():
         return [

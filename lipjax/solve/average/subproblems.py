@@ -167,11 +167,14 @@ def find_anchors(bandit: Bandit) -> np.ndarray:
     anchors = np.zeros(len(bandit.arms), int)
     divided: dict[int, np.ndarray] = {}
     for block in bandit.blocks:
-        unsure = np.flatnonzero(~(block.transitions[..., 0].sum(axis=2) > 0).all(axis=1))
+        allowed = bandit.allowed[block.flat] if bandit.has_costs else True
+        unsure = np.flatnonzero(
+            ~((block.transitions[..., 0] * allowed).sum(axis=2) > 0).all(axis=1)
+        )
         if not len(unsure):
             continue
-        transitions = block.transitions[unsure]
-        classes = closed_classes((transitions[:, :, 0] > 0) | (transitions[:, :, 1] > 0))
+        possible = (block.transitions[unsure] > 0) & bandit.allowed[block.flat[unsure], :, None]
+        classes = closed_classes(possible.any(axis=2))
         found = classes.max(axis=1)
         anchors[block.types[unsure]] = found
         several = ((classes >= 0) & (classes != found[:, None])).any(axis=1)
@@ -186,6 +189,20 @@ def find_anchors(bandit: Bandit) -> np.ndarray:
             + likewise([bandit.arms[k].name for k in sorted(divided)])
         )
     return anchors
+
+
+def uneven_gain_error(bandit: Bandit, uneven: np.ndarray, actions: np.ndarray) -> LipjaxError:
+    """For the types, bool [type], whose best policy [flat state] earns more from some states."""
+    k = int(uneven.argmax())
+    arm = bandit.arms[k]
+    own = actions[bandit.offsets[k] : bandit.offsets[k + 1]].astype(int)
+    (classes,) = closed_classes(arm.transitions[np.arange(arm.n_states), own][None] > 0)
+    return LipjaxError(
+        f"arm {arm.name!r}: its long-run reward depends on where it starts. The best policy has "
+        f"the closed classes {describe_classes(bandit, k, classes)}, and the better ones cannot "
+        f"be reached from every state"
+        + likewise([bandit.arms[j].name for j in np.flatnonzero(uneven)])
+    )
 
 
 def describe_classes(bandit: Bandit, k: int, classes: np.ndarray) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from lipjax import rows
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, Block
 from lipjax.solve.horizon import linear_programme
 from lipjax.solve.tolerances import Scales
 
@@ -27,25 +27,57 @@ class Stages(NamedTuple):
     start: np.ndarray  # [flat state]: shares of all arms
     weights: np.ndarray  # [step]
     factor: float
-    budget: float
+    budget: float  # of each resource, in its unit
     at_most: bool
+    costs: np.ndarray  # [resource, flat state, action], each in its unit
+    units: np.ndarray  # [resource]: with costs, its budget
+    allowed: np.ndarray  # bool [flat state, action]
+    blocks: tuple[Block, ...]
 
     @classmethod
     def of(cls, bandit: Bandit) -> "Stages":
         kernel, criterion, centre = bandit.kernel, bandit.criterion, np.empty(len(bandit.arms))
+        rewards, costs, units = bandit.rewards, bandit.costs, np.ones(1)
+        if bandit.has_costs:
+            # What a forbidden action would do must set no scale, and reach no state.
+            kernel = sparse.csr_array(kernel * bandit.allowed.reshape(-1, 1))
+            kernel.eliminate_zeros()
+            rewards, units = np.where(bandit.allowed, rewards, rewards[:, :1]), bandit.budgets
+            costs = costs * bandit.allowed / units[:, None, None]
         for block in bandit.blocks:
-            centre[block.types] = Scales.of(block.rewards).centre
+            centre[block.types] = Scales.of(rewards[block.flat]).centre
         return cls(
             kernel=kernel,
             moves=kernel.toarray() if np.prod(kernel.shape) <= _DENSE else kernel,
-            rewards=(bandit.rewards - centre[bandit.type_of, None]).ravel(),
+            rewards=(rewards - centre[bandit.type_of, None]).ravel(),
             centre=centre,
             start=bandit.initial * bandit.shares[bandit.type_of],
             weights=criterion.weights(),
             factor=criterion.factor,
-            budget=bandit.budget,
+            budget=1.0 if bandit.has_costs else bandit.budget,
             at_most=bandit.at_most,
+            costs=costs,
+            units=units,
+            allowed=bandit.allowed,
+            blocks=bandit.blocks,
         )
+
+    @property
+    def budgets(self) -> np.ndarray:
+        """[resource]."""
+        return np.full(len(self.units), self.budget)
+
+    def constraints(self) -> linear_programme.StepConstraints:
+        return linear_programme.StepConstraints.of(self.kernel, self.costs, self.allowed)
+
+    def spent(self, plan: np.ndarray) -> np.ndarray:
+        """[step, resource]: what a plan [step, row] takes."""
+        active = rows.under_each_action(self.allowed.shape[1])[1:]
+        spent = np.zeros((len(plan), len(self.costs)))
+        for k, costs in enumerate(self.costs.reshape(len(self.costs), -1)):
+            for own in active:
+                spent[:, k] += (plan[:, own] * costs[own]).sum(axis=1)
+        return spent
 
     def q_values(self, later: np.ndarray) -> np.ndarray:
         """[row]: Q without the subsidy, from the next step's values [flat state]."""
@@ -63,7 +95,7 @@ class Stages(NamedTuple):
 class PrimalDual(NamedTuple):
     """What a method makes of the linear programme, before it is checked."""
 
-    subsidies: np.ndarray  # [step]
+    subsidies: np.ndarray  # [step], or with several resources their prices [step × resource]
     plan: np.ndarray  # [step, row]
 
 

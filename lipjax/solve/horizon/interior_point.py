@@ -7,49 +7,54 @@ the plan is often degenerate. The iterates also tend to the centre of the optima
 that is not unique lies inside its range, and the plan splits every state that any optimum splits.
 
 Shares and losses are those of their own step, without its weight, so that late steps are solved
-as well as early ones.
+as well as early ones. With costs and many types, `block_angular` solves the normal equations.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from lipjax.solve.horizon import block_angular
 from lipjax.solve.horizon.backward_induction import PrimalDual, Stages
-from lipjax.solve.horizon.linear_programme import StepConstraints
+from lipjax.solve.horizon.block_angular import Solver, banded_cholesky, banded_solve
 
 QUICK_WORK, MOST_WORK = 3e8, 1e9  # up to which it is tried first, and at all
 _MOST_ITERATIONS = 150
 _PATIENCE = 6  # iterations without progress, once the error is below `_NEAR`
 _NEAR, _CONVERGED = 1e-8, 1e-14  # the worst step's error, in all arms and in the rewards' unit
 _TO_THE_BOUNDARY = 0.995
-_RIDGES = (1e-15, 1e-13, 1e-10)  # of the diagonal, tried in turn where the equations are singular
 
 
 class _Iterate(NamedTuple):
-    shares: np.ndarray  # [step, column]: the rows, then the unused slots
+    shares: np.ndarray  # [step, column]: the rows, then the unused budgets
     losses: np.ndarray  # [step, column]
-    prices: np.ndarray  # [step, constraint]: each state's value, then the subsidy
+    prices: np.ndarray  # [step, constraint]: each state's value, then the subsidy or the prices
 
 
 class _BandedProgramme:
     """here·y_t − arriving·y_{t−1} = right_t, over the columns that are `live`.
 
-    It keeps one step's constraints as dense blocks. The sparse matrix of all steps, which HiGHS
-    takes, would hide the band.
+    It keeps one step's constraints as dense blocks, unless it goes `by_type`. The sparse matrix of
+    all steps, which HiGHS takes, would hide the band.
     """
 
-    def __init__(self, stages: Stages, reached: np.ndarray, unit: float) -> None:
-        count, size = reached.shape
-        constraints = StepConstraints.of(stages.kernel)
-        self.here, self.arriving = np.zeros((2, size + 1, len(stages.rewards) + 1))
-        self.here[:, :-1] = constraints.here.T.toarray()
-        self.here[size, -1] = 1  # the unused slots fill up the budget
-        self.arriving[:, :-1] = constraints.arriving.T.toarray()
-        self.right = np.zeros((count, size + 1))
-        self.right[0, :size], self.right[:, size] = stages.start, stages.budget
-        unused = np.full((count, 1), stages.at_most)
+    def __init__(self, stages: Stages, reached: np.ndarray, unit: float, by_type: bool) -> None:
+        (count, size), n_resources = reached.shape, len(stages.budgets)
+        constraints = stages.constraints()
+        filling = sparse.eye_array(n_resources, size + n_resources, k=size)  # the unused budgets
+        here = sparse.vstack([constraints.here, filling], format="csr").T
+        arriving = sparse.vstack([constraints.arriving, 0 * filling], format="csr").T
+        self.here = here if by_type else here.toarray(order="C")
+        self.arriving = arriving if by_type else arriving.toarray(order="C")
+        self.factorise = partial(block_angular.factorise, stages) if by_type else self._factorise
+        self.right = np.zeros((count, size + n_resources))
+        self.right[0, :size], self.right[:, size:] = stages.start, stages.budget
+        unused = np.full((count, n_resources), stages.at_most)
         self.live = np.hstack([constraints.variables(reached), unused])
-        self.rewards, self.factor = np.append(stages.rewards / unit, 0), stages.factor
+        self.rewards = np.append(stages.rewards / unit, np.zeros(n_resources))
+        self.factor = stages.factor
         # With this scaling of the steps the normal equations are symmetric.
         self.scale = np.sqrt(stages.weights / stages.weights[0])[:, None]
 
@@ -65,42 +70,25 @@ class _BandedProgramme:
         found[:-1] -= self.factor * prices[1:] @ self.arriving
         return np.where(self.live, found, 0)
 
-    def cholesky(self, ratios: np.ndarray) -> np.ndarray | None:
-        """The banded Cholesky factor of the normal equations, for shares ÷ losses."""
-        from scipy.linalg import LinAlgError, cholesky_banded
-
+    def _factorise(self, ratios: np.ndarray) -> Solver | None:
+        """The normal equations, for shares ÷ losses."""
         count, size = self.right.shape
         here, onward = self.here, np.sqrt(self.factor) * self.arriving
-        # [step, column, row from the step's first on]. The zeros let a shear make the band.
         blocks = np.zeros((count, size, 3 * size))
         blocks[:, :, : 2 * size] = (here * ratios[:, None]) @ np.vstack([here, -onward]).T
         blocks[-1, :, size:] = 0
         blocks[1:, :, :size] += (onward * ratios[:-1, None]) @ onward.T
-        step, column, row = blocks.strides
-        sheared = np.lib.stride_tricks.as_strided(
-            blocks, (count, size, 2 * size), (step, column + row, row)
-        )
-        band = sheared.reshape(count * size, -1).T
-        diagonal = np.where(band[0] > 0, band[0], 1)
-        for ridge in _RIDGES:
-            band[0] = diagonal * (1 + ridge)
-            try:
-                return np.asarray(cholesky_banded(band, lower=True, check_finite=False))
-            except LinAlgError:
-                continue
-        return None
+        factor = banded_cholesky(blocks)
+        return None if factor is None else partial(banded_solve, factor)
 
-    def newton_step(self, point: _Iterate, factor: np.ndarray, change: np.ndarray) -> _Iterate:
+    def newton_step(self, point: _Iterate, solver: Solver, change: np.ndarray) -> _Iterate:
         """Newton's step to feasibility that changes each share × loss by `change`."""
-        from scipy.linalg import cho_solve_banded
-
         dual = np.where(self.live, self.charge(point.prices) - self.rewards - point.losses, 0)
         ratios, prices = point.shares / point.losses, np.zeros_like(point.prices)
         shares = np.where(self.live, change / point.losses - ratios * dual, 0)
         for _ in range(2):  # the second pass mends the rounding of the first
             excess = (self.balance(point.shares + shares) - self.right) * self.scale
-            more = cho_solve_banded((factor, True), excess.ravel(), check_finite=False)
-            more = more.reshape(prices.shape) / self.scale
+            more = solver(excess) / self.scale
             prices += more
             shares -= ratios * self.charge(more)
         return _Iterate(shares, dual + self.charge(prices), prices)
@@ -115,25 +103,31 @@ def work(reached: np.ndarray) -> int:
     return len(reached) * (int(reached.shape[1]) + 1) ** 3
 
 
+def least_work(stages: Stages, reached: np.ndarray) -> float:
+    """That of the quicker way to solve the normal equations."""
+    several_types = sum(len(block.types) for block in stages.blocks) > 1
+    return min(work(reached), block_angular.work(stages) if several_types else np.inf)
+
+
 @np.errstate(all="ignore")  # what overflows fails the caller's check
-def solve(stages: Stages, reached: np.ndarray, unit: float) -> PrimalDual:
+def solve(stages: Stages, reached: np.ndarray, unit: float, by_type: bool = False) -> PrimalDual:
     """The best iterate. `unit` is the size of the rewards that matter."""
-    programme = _BandedProgramme(stages, reached, unit)
+    programme = _BandedProgramme(stages, reached, unit, by_type)
     live = programme.live
     losses = np.ones(live.shape) + np.abs(programme.rewards)
     shares = live / live.sum(axis=1, keepdims=True) / losses
     point = _Iterate(shares, losses, np.zeros_like(programme.right))
     best, least, idle = point, np.inf, 0
     for _ in range(_MOST_ITERATIONS):
-        factor = programme.cholesky(point.shares / point.losses)
-        if factor is None:
+        solver = programme.factorise(point.shares / point.losses)
+        if solver is None:
             break
         products = point.shares * point.losses
-        predictor = programme.newton_step(point, factor, -products)
+        predictor = programme.newton_step(point, solver, -products)
         trial = _moved(point, predictor, 1.0)
         centring = ((trial.shares * trial.losses).sum() / products.sum()) ** 3
         wanted = centring * products[live].mean() - predictor.shares * predictor.losses
-        corrector = programme.newton_step(point, factor, wanted - products)
+        corrector = programme.newton_step(point, solver, wanted - products)
         point = _moved(point, corrector, _TO_THE_BOUNDARY)
         error = programme.error(point)
         idle = 0 if error < least / 2 else idle + 1
@@ -142,7 +136,8 @@ def solve(stages: Stages, reached: np.ndarray, unit: float) -> PrimalDual:
         stalled = least < _NEAR and idle >= _PATIENCE
         if stalled or error <= _CONVERGED or np.isnan(error):
             break
-    return PrimalDual(best.prices[:, -1] * unit, best.shares[:, :-1])
+    n_resources = len(stages.budgets)
+    return PrimalDual(best.prices[:, -n_resources:].ravel() * unit, best.shares[:, :-n_resources])
 
 
 def _moved(point: _Iterate, direction: _Iterate, part: float) -> _Iterate:

@@ -1,15 +1,15 @@
 """The linear programme over the shares y[step, state, action], and the set-up of HiGHS.
 
-    Σ_u y_t(x,u) = Σ y_{t−1}·p(x|·)        Σ y_t(x,u)·cost(u) = α, or ≤ α
+    Σ_u y_t(x,u) = Σ y_{t−1}·p(x|·)        Σ y_t(x,u)·cost_k(x,u) = α_k, or ≤ α_k
 
 The relaxation and LP-update both solve it, each for an objective of its own. There may be any
 number of actions, with state x under action u as the kernel's row x·actions + u.
 """
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 if TYPE_CHECKING:
@@ -35,27 +35,30 @@ COLD_START: HighsOptions = {}
 
 
 class StepConstraints(NamedTuple):
-    """The constraints of one step, y_t·here − y_{t−1}·arriving: each state's, then the budget's."""
+    """The constraints of one step, y_t·here − y_{t−1}·arriving: each state's, then the budgets'."""
 
     here: sparse.csr_array  # [row, constraint]
     arriving: sparse.csr_array  # [row, constraint]
+    allowed: np.ndarray  # bool [flat state, action]
 
     @classmethod
-    def of(cls, kernel: sparse.csr_array, costs: Sequence[float] = (0, 1)) -> "StepConstraints":
-        """`costs` [action] is what each takes of the budget."""
+    def of(
+        cls, kernel: sparse.csr_array, costs: ArrayLike = (0, 1), allowed: ArrayLike = True
+    ) -> "StepConstraints":
+        """`costs` are [action] or [resource, flat state, action], and `allowed` is bool
+        [flat state, action]."""
         n_rows, n_states = kernel.shape
         row = np.arange(n_rows)
-        state, action = np.divmod(row, len(costs))
-        present = sparse.csr_array((np.ones(n_rows), (row, state)), shape=kernel.shape)
-        spent = sparse.csr_array(np.array(costs, float)[action, None])
+        pairs = n_states, n_rows // n_states
+        present = sparse.csr_array((np.ones(n_rows), (row, row // pairs[1])), shape=kernel.shape)
+        spent = sparse.csr_array((np.ones(pairs) * costs).reshape(-1, n_rows).T)
         here = sparse.hstack([present, spent], format="csr")
         parts = kernel.data, kernel.indices, kernel.indptr
-        return cls(here, sparse.csr_array(parts, shape=(n_rows, n_states + 1)))
+        return cls(here, sparse.csr_array(parts, shape=here.shape), np.broadcast_to(allowed, pairs))
 
     def variables(self, reached: np.ndarray) -> np.ndarray:
-        """bool [step, row]: the rows of the states that are `reached` [step, flat state]."""
-        n_actions = self.here.shape[0] // reached.shape[1]
-        return reached.repeat(n_actions, axis=1)
+        """bool [step, row]: the allowed rows of the states `reached` [step, flat state]."""
+        return reached.repeat(self.allowed.shape[1], axis=1) & self.allowed.ravel()
 
 
 def reachable(
@@ -88,18 +91,21 @@ class LinearProgramme(NamedTuple):
         reached: np.ndarray,
         start: np.ndarray,
         cost: np.ndarray,
-        budget: float,
+        budget: ArrayLike,
         at_most: bool,
         shrink: float = 1.0,
     ) -> "LinearProgramme":
         """For the shares `start` [flat state] at step 0, and a `cost` [step, row].
 
         The variables are `constraints.variables(reached)`, and those of step t are y_t·shrinkᵗ.
-        The constraints are the `reached` (step, state) pairs, and then each step's budget.
+        The constraints are the `reached` (step, state) pairs, and then each step's budgets.
+        `budget` is a number, or [resource].
         """
         n_steps, n_pairs = len(reached), int(reached.sum())
         pair_number = reached.cumsum().reshape(reached.shape) - 1
-        number = np.column_stack([pair_number, n_pairs + np.arange(n_steps)])  # [step, constraint]
+        most = np.outer(shrink ** np.arange(n_steps), np.asarray(budget))
+        budget_number = n_pairs + np.arange(most.size).reshape(most.shape)
+        number = np.hstack([pair_number, budget_number])  # [step, constraint]
 
         step, row = np.nonzero(constraints.variables(reached))
         here = constraints.here[row].tocoo()
@@ -109,13 +115,12 @@ class LinearProgramme(NamedTuple):
         constraint = np.append(
             number[step[here.row], here.col], number[step[arriving.row] + 1, arriving.col]
         )
-        shape = n_pairs + n_steps, len(step)
+        shape = n_pairs + most.size, len(step)
         matrix = sparse.csc_array((values, (constraint, variable)), shape=shape)
 
         entering = np.zeros(n_pairs)
         entering[pair_number[0, reached[0]]] = start[reached[0]]
-        most = budget * shrink ** np.arange(n_steps)
-        least = np.full(n_steps, -np.inf) if at_most else most
+        least = np.full(most.shape, -np.inf) if at_most else most
         return cls(matrix, np.append(entering, least), np.append(entering, most), cost[step, row])
 
     def solver(self, options: HighsOptions) -> "highspy.Highs":

@@ -24,13 +24,9 @@ MAX_PAIRS = 500_000  # steps × states that can be reached at them
 MAX_TRANSITIONS = 10**7  # out of those
 MAX_ENTRIES = 10**7  # steps × all states
 FELT = 1e-4  # of the first step's weight. Lighter steps decide no verdict
-_WAY_OUT = (
-    "Use a shorter horizon, a lower discount or fewer types. To schedule a large cohort, use a "
-    "discount and --policy whittle"
-)
-_SOLVED = 1e-11  # an error that ends the search, relative to the rewards collected or to all arms
-_ROUNDING = 64 * EPS  # of an index, relative to the values whose difference it is
-_BLUR = 1e-6  # the most that a solver leaves of an index of 0, relative to the rewards collected
+SOLVED = 1e-11  # an error that ends the search, relative to the rewards collected or to all arms
+ROUNDING = 64 * EPS  # of an index, relative to the values whose difference it is
+BLUR = 1e-6  # the most that a solver leaves of an index of 0, relative to the rewards collected
 
 
 class HorizonSolution(NamedTuple):
@@ -51,33 +47,50 @@ def check_size(bandit: Bandit) -> None:
     _within(bandit, "indices, one for each step and state", steps * bandit.n_states, MAX_ENTRIES)
 
 
+def _way_out(bandit: Bandit) -> str:
+    cohort = ". To schedule a large cohort, use a discount and --policy whittle"
+    return "Use a shorter horizon, a lower discount or fewer types" + cohort * (
+        not bandit.has_costs
+    )
+
+
 def _within(bandit: Bandit, what: str, count: int, most: int) -> None:
     if count <= most:
         return
     raise LipjaxError(
         f"with {bandit.criterion}, the relaxation behind the bound and 'lip' has {count:,} {what}, "
-        f"and its limit is {most:,}. {_WAY_OUT}"
+        f"and its limit is {most:,}. {_way_out(bandit)}"
     )
 
 
-def solve(bandit: Bandit) -> HorizonSolution:
-    stages = Stages.of(bandit)
+def reachable_within_limits(bandit: Bandit, stages: Stages) -> np.ndarray:
     reached = stages.reachable()
     _within(bandit, "pairs of step and state", int(reached.sum()), MAX_PAIRS)
-    widths = rows.by_state(np.diff(stages.kernel.indptr))
+    widths = rows.by_state(np.diff(stages.kernel.indptr), bandit.n_actions)
     _within(bandit, "transitions", int(reached.sum(axis=0) @ widths), MAX_TRANSITIONS)
-    best = _best(bandit, stages, reached)
-    if not best.error <= ACCURACY and interior_point.work(reached) > interior_point.MOST_WORK:
+    return reached
+
+
+def refuse_if_useless(bandit: Bandit, error: float, work: float) -> None:
+    """For the least `error` of any method, where the interior-point method would take `work`."""
+    if not error <= ACCURACY and work > interior_point.MOST_WORK:
         raise LipjaxError(
             f"with {bandit.criterion}, the relaxation behind the bound and 'lip' has "
-            f"{len(reached):,} steps of {bandit.n_states:,} states, and was not solved within its "
-            f"limit on work. {_WAY_OUT}"
+            f"{bandit.criterion.n_steps:,} steps of {bandit.n_states:,} states, and was not solved "
+            f"within its limit on work. {_way_out(bandit)}"
         )
-    if not best.error < USELESS:
+    if not error < USELESS:
         raise LipjaxError(
             f"with {bandit.criterion}, the relaxation cannot be solved in double precision. Narrow "
             f"the range of the rewards"
         )
+
+
+def solve(bandit: Bandit) -> HorizonSolution:
+    stages = Stages.of(bandit)
+    reached = reachable_within_limits(bandit, stages)
+    best = _best(bandit, stages, reached)
+    refuse_if_useless(bandit, best.error, interior_point.work(reached))
     felt = _felt_steps(stages)
     degenerate = degeneracy.degenerate_steps(
         stages, best.plan[felt], best.step_index[felt], best.subsidies[felt]
@@ -100,11 +113,11 @@ def _best(bandit: Bandit, stages: Stages, reached: np.ndarray) -> HorizonSolutio
         found = _checked(bandit, stages, candidate)
         unsplit = degeneracy.unsplit_steps(stages, found.plan[_felt_steps(stages)])
         final = is_last_word or not unsplit.any()
-        if final and found.error <= _SOLVED:
+        if final and found.error <= SOLVED:
             return found
         if best is None or found.error < best.error:
             best = found
-        if is_last_word and best.error <= _SOLVED:
+        if is_last_word and best.error <= SOLVED:
             break
     assert best is not None
     return best
@@ -136,7 +149,7 @@ def _checked(bandit: Bandit, stages: Stages, candidate: PrimalDual) -> HorizonSo
     if not unit:
         unit = float(weights[0] * stages.start @ values.size[0])
     duality_gap = abs(dual - weights @ candidate.plan @ stages.rewards)
-    error = max(duality_gap / unit if duality_gap else 0.0, _infeasibility(stages, candidate.plan))
+    error = max(duality_gap / unit if duality_gap else 0.0, infeasibility(stages, candidate.plan))
 
     plan = candidate.plan.reshape(*values.step_index.shape, rows.N_ACTIONS)
     index = _rounded_index(values, subsidies, plan, unit)
@@ -162,7 +175,7 @@ def _rounded_subsidies(stages: Stages, candidate: PrimalDual, unit: float) -> np
     negligible = np.abs(subsidies) <= TIE * unit
     if stages.at_most:
         unused = stages.budget - candidate.plan[:, rows.ACTIVE].sum(axis=1)
-        negligible |= subsidies <= unit * np.clip(unused, 0, _BLUR)
+        negligible |= subsidies <= unit * np.clip(unused, 0, BLUR)
     return np.where(negligible, 0.0, subsidies)
 
 
@@ -172,14 +185,15 @@ def _rounded_index(
     """[step, flat state]. Likewise of an index and the share that acts against it, one is 0."""
     size = np.abs(values.step_index)
     against = np.where(values.step_index > 0, plan[..., 0], plan[..., 1])
-    index = np.where(size <= unit * np.minimum(against, _BLUR), 0.0, values.step_index)
-    tolerance = _ROUNDING * values.size + TIE * (size + np.abs(subsidies)[:, None])
+    index = np.where(size <= unit * np.minimum(against, BLUR), 0.0, values.step_index)
+    tolerance = ROUNDING * values.size + TIE * (size + np.abs(subsidies)[:, None])
     return np.array([merge_ties(*step) for step in zip(index, tolerance, strict=True)])
 
 
-def _infeasibility(stages: Stages, plan: np.ndarray) -> float:
+def infeasibility(stages: Stages, plan: np.ndarray) -> float:
     """The weighted share of all arms by which a plan misses the budget or the arms' moves."""
     arriving = np.vstack([stages.start, (stages.moves.T @ plan[:-1].T).T])
-    excess = plan[:, rows.ACTIVE].sum(axis=1) - stages.budget
-    over = np.maximum(excess, 0) if stages.at_most else np.abs(excess)
-    return float(stages.weights @ (over + np.abs(rows.by_state(plan) - arriving).sum(axis=1)))
+    excess = stages.spent(plan) - stages.budget
+    over = (np.maximum(excess, 0) if stages.at_most else np.abs(excess)).sum(axis=1)
+    present = rows.by_state(plan, stages.allowed.shape[1])
+    return float(stages.weights @ (over + np.abs(present - arriving).sum(axis=1)))

@@ -15,7 +15,6 @@ from lipjax.solve.horizon.linear_programme import (
     COLD_START,
     WARM_START,
     LinearProgramme,
-    StepConstraints,
     is_solved,
 )
 
@@ -30,16 +29,17 @@ class ScaledProgramme(NamedTuple):
     variables: np.ndarray  # bool [step, row]
     scale: np.ndarray  # [step]
     unit: float  # of the rewards
+    n_resources: int
 
     @classmethod
     def of(cls, stages: Stages, reached: np.ndarray, unit: float) -> "ScaledProgramme":
-        constraints, shrink = StepConstraints.of(stages.kernel), np.sqrt(stages.factor)
+        constraints, shrink = stages.constraints(), np.sqrt(stages.factor)
         scale = shrink ** np.arange(len(reached))
         cost = -np.outer(scale, stages.rewards) / unit
         programme = LinearProgramme.over_steps(
-            constraints, reached, stages.start, cost, stages.budget, stages.at_most, shrink
+            constraints, reached, stages.start, cost, stages.budgets, stages.at_most, shrink
         )
-        return cls(programme, constraints.variables(reached), scale, unit)
+        return cls(programme, constraints.variables(reached), scale, unit, len(stages.budgets))
 
     def basis(self, guess: Guess) -> "highspy.HighsBasis":
         import highspy
@@ -54,25 +54,25 @@ class ScaledProgramme(NamedTuple):
         return basis
 
     def unscaled(self, highs: "highspy.Highs") -> PrimalDual:
-        solution, n_steps = highs.getSolution(), len(self.scale)
+        solution, scales = highs.getSolution(), self.scale.repeat(self.n_resources)
         plan = np.zeros(self.variables.shape)
         plan[self.variables] = np.maximum(solution.col_value, 0)
-        subsidies = -np.array(solution.row_dual[-n_steps:]) * self.unit / self.scale
+        subsidies = -np.array(solution.row_dual[-len(scales) :]) * self.unit / scales
         return PrimalDual(subsidies, plan / self.scale[:, None])
 
 
 def solutions(
-    stages: Stages, reached: np.ndarray, unit: float, guess: Guess
+    stages: Stages, reached: np.ndarray, unit: float, guess: Guess | None
 ) -> Iterator[PrimalDual]:
     """From the guess's basis and then afresh, for the caller to check, until the work is spent."""
     scaled = ScaledProgramme.of(stages, reached, unit)
     pivots_left = int(MOST_WORK / scaled.programme.matrix.nnz)
-    for options in WARM_START, COLD_START:
+    for options in [WARM_START, COLD_START] if guess else [COLD_START]:
         if pivots_left < len(reached):  # it takes about one a step, or more
             return
         limit = min(pivots_left, 2**31 - 1)
         highs = scaled.programme.solver(options | {"simplex_iteration_limit": limit})
-        if options is WARM_START:
+        if guess and options is WARM_START:
             highs.setBasis(scaled.basis(guess))
         highs.run()
         pivots_left -= highs.getInfo().simplex_iteration_count

@@ -19,7 +19,7 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from lipjax.bandit import Arm, Bandit, Block, Criterion
+from lipjax.bandit import Arm, Bandit, Block, Criterion, require_two_actions
 from lipjax.bandit.arm import altered
 from lipjax.bandit.criteria import checked_discount
 from lipjax.errors import LipjaxError, warn
@@ -79,7 +79,7 @@ def whittle_index(
     `discount` overrides a bandit's own criterion, and 1 is the long-run average.
     """
     if isinstance(model, Arm):
-        return whittle_index(Bandit(model, 0.5), discount)[0]
+        return whittle_index(_alone(model), discount)[0]
     if not isinstance(model, Bandit):
         raise LipjaxError(f"expected an Arm or a Bandit, not {type(model).__name__}")
     if discount is not None:
@@ -100,7 +100,14 @@ class WhittleByType(NamedTuple):
     notes: list[str]  # warnings
 
 
+def _alone(arm: Arm) -> Bandit:
+    """The arm as a bandit. The index does not depend on the budget."""
+    budget = 0.5 if arm.costs is None else [0.5] * len(arm.costs)
+    return Bandit(arm, budget, name=arm.name)
+
+
 def whittle_by_type(bandit: Bandit) -> WhittleByType:
+    require_two_actions(bandit, "the Whittle index")
     key = "whittle", memo.arms_fingerprint(bandit), bandit.discount
     by_block = memo.recall(key, lambda: _solve(bandit), _BYTES_A_STATE * bandit.n_states)
     results: dict[int, Whittle | str] = {}

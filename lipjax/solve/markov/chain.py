@@ -120,14 +120,14 @@ class Chains:
     def _probe(self) -> np.ndarray:
         """[chain]: the size of the solution for right sides of size 1 that follow no pattern."""
         count, size, _ = self._matrix.shape
-        probes = _probes(size).repeat(count, axis=0)
+        sides = probes(size).repeat(count, axis=0)
         singular = np.zeros(count, bool)
         try:
-            solution = self._solve(probes)
+            solution = self._solve(sides)
         except np.linalg.LinAlgError:
             singular = np.linalg.slogdet(self._matrix).sign == 0
             self._matrix[singular] = np.eye(size)
-            solution = self._solve(probes)
+            solution = self._solve(sides)
         growth = np.abs(solution).reshape(count, -1).max(axis=1)
         return np.where(singular, np.inf, np.maximum(growth, 1))
 
@@ -236,7 +236,7 @@ def stationary(chain: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _probes(size: int) -> np.ndarray:
+def probes(size: int) -> np.ndarray:
     """[1, state, 2]. A single probe could happen to miss the direction that grows."""
     return np.cos(np.arange(size)[None, :, None] ** 2 + np.array([1.0, 2.5]))
 

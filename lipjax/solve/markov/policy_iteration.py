@@ -130,7 +130,10 @@ def at_subsidy(pairs: np.ndarray, subsidy: float) -> np.ndarray:
 
 
 def action_losses(index: np.ndarray) -> np.ndarray:
-    """[state, action]: max_v Q(x,v) − Q(x,u), from the index Q(x,1) − Q(x,0)."""
+    """[state, action]: max_v Q(x,v) − Q(x,u), from the index Q(x,1) − Q(x,0), or from the
+    advantages Q(x,u) − Q(x,0) of any number of actions, [state, action]."""
+    if index.ndim == 2:
+        return np.asarray(index.max(axis=1, keepdims=True) - index)
     return np.stack([np.maximum(index, 0), np.maximum(-index, 0)], axis=-1)
 
 

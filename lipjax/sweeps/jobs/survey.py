@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lipjax.bandit import Bandit, require_long_run
+from lipjax.bandit import Bandit, require_long_run, require_two_actions
 from lipjax.batch.execution import Folder, execute_one
 from lipjax.batch.plan import About, Duration, Job, Plan, Snapshot, Work, key_of
 from lipjax.engines import registry
@@ -255,6 +255,7 @@ def plan_survey(
         raise LipjaxError("a survey needs at least one model")
     for model in models:
         require_long_run(model, "a survey")
+        require_two_actions(model, "a survey")
     settings = {"policies": grid.names, "n_arms": grid.n_arms, **asdict(options)}
     settings["random"] = [repr(family) for family in random]
     names = {bandit.name for bandit in bandits} | {family.name for family in random}

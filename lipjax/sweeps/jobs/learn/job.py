@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lipjax.bandit import Bandit, require_long_run
+from lipjax.bandit import Bandit, require_long_run, require_two_actions
 from lipjax.batch.execution import Folder, execute_one
 from lipjax.batch.plan import About, Duration, Job, Plan, Snapshot, Work, finish, key_of
 from lipjax.engines import registry
@@ -187,6 +187,7 @@ def plan_learning(
     **changes: object,
 ) -> Plan:
     require_long_run(bandit, "learning")
+    require_two_actions(bandit, "learning")
     request = Request(algorithm, n_arms, steps, seeds, seed, preset, changes)
     course = LearningRun.of(request, np.diff(bandit.offsets).max())
     problem_of(bandit, course.n_arms)
