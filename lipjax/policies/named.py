@@ -2,7 +2,7 @@
 
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, unknown
-from lipjax.policies import ftva, id_policy, ranking
+from lipjax.policies import ftva, id_policy, lookahead_policy, ranking
 from lipjax.policies.interface import Policy
 from lipjax.policies.model_predictive import planning
 from lipjax.solve.priority_orders import RULES
@@ -14,6 +14,7 @@ BUILT_IN = {
         ftva.policy,
         id_policy.policy,
         planning(None),
+        lookahead_policy.policy,
     )
 }
 FORMS = (*BUILT_IN.values(), *(own.over_time for own in BUILT_IN.values() if own.over_time))

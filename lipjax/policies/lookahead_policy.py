@@ -1,0 +1,206 @@
+"""Lookahead: LIP, corrected for the subsidies that today's counts foretell.
+
+`prepare` looks at LIP's mean field and at the noise of N arms, and keeps only what can help:
+
+    every border is far beyond the noise    LIP itself
+    a border is within reach                `rollout` improves LIP's action
+    LIP has a cycle or a trap               `flow_plan` takes over far from μ*, or everywhere if
+                                            it wins a short seeded trial
+
+Under a horizon or a discount, the rollout improves the time-varying LIP.
+"""
+
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lipjax import rows
+from lipjax.bandit import require_long_run
+from lipjax.errors import checked_integer, warn
+from lipjax.policies import (
+    counts_to_arms,
+    decisions,
+    flow_plan,
+    fluid_model,
+    rollout,
+    time_varying_lip,
+    whole_arms,
+)
+from lipjax.policies.fluid_model import FluidModel, Noise
+from lipjax.policies.interface import Policy, Problem
+
+HORIZON = 10
+ROUNDS = 3
+_ITERATIONS = 20  # of the plan, for each round
+_OUT_OF_REACH = 6  # deviations
+_LASTING = 1e-3  # of the price of √N arms: a mean field that loses less has come to rest at μ*
+_FAR = 9.0  # the `squared_distance` from which the plan takes over
+_TRIAL_SEEDS, _TRIAL_BURN_IN, _TRIAL_STEPS = 32, 30, 90
+_STEP_COST = 3000.0  # nanoseconds for each state, at the usual effort
+
+
+class FixedOrder(NamedTuple):
+    """LIP in the long run, with a tied level's slots shared in proportion to its counts."""
+
+    order: Array  # [place]: the state there
+    bounds: Array  # [edge, state]: the first place of the state's level, and the next level's
+
+
+class LookaheadParams(NamedTuple):
+    lip: FixedOrder | time_varying_lip.TimeVaryingParams
+    rollout: rollout.Rollout | None
+    plan: flow_plan.FlowPlan | None
+    far: Array
+    n_active: Array
+    states: Array  # [flat state], for its length
+    idle: Array  # [1] under a budget of at most M, and else [0]: the arms of the extra state
+
+
+def _lip(params: LookaheadParams, key: Array, counts: Array) -> Array:
+    lip = params.lip
+    if not isinstance(lip, FixedOrder):
+        own = counts[: len(params.states)].astype(lip.n_active.dtype)
+        active = time_varying_lip.allocate(lip, key, own).astype(counts.dtype)
+        unused = params.n_active - active.sum(axis=0, keepdims=True)
+        return jnp.concatenate([active, unused])[: len(counts)]
+    ahead, through = jnp.pad(counts[lip.order].cumsum(axis=0), ((1, 0), (0, 0)))[lip.bounds]
+    share = jnp.clip((params.n_active - ahead) / jnp.maximum(through - ahead, 1), 0, 1)
+    return whole_arms.rounded(counts * share, params.n_active)
+
+
+def allocate(params: LookaheadParams, key: Array, counts: Array) -> Array:
+    """The active counts. Trailing axes of `counts` run over replicates."""
+    given = counts.reshape(len(counts), -1).astype(jnp.float64)
+    idle = jnp.broadcast_to(params.idle[:, None], (len(params.idle), given.shape[1]))
+    every, plan = jnp.concatenate([given, idle]), params.plan
+    active = _lip(params, key, every)
+    if params.rollout is not None:
+        active = rollout.improve(params.rollout, every, active)
+    if plan is not None:
+        far = flow_plan.squared_distance(plan, every) >= params.far
+        planned = lax.cond(far.any(), partial(flow_plan.allocate, plan), jnp.zeros_like, every)
+        active = jnp.where(far, planned, active)
+    return active[: len(counts)].astype(counts.dtype).reshape(counts.shape)
+
+
+def _n_states(params: LookaheadParams) -> int:
+    return len(params.states)
+
+
+step = partial(counts_to_arms.step, allocate, _n_states)
+
+
+def _at_step(params: LookaheadParams, time: Array) -> LookaheadParams:
+    assert params.rollout is not None and not isinstance(params.lip, FixedOrder)
+    lip = time_varying_lip.at_step(params.lip, time)
+    return params._replace(lip=lip, rollout=rollout.at_step(params.rollout, time))
+
+
+def _only_lip(
+    problem: Problem, lip: FixedOrder | time_varying_lip.TimeVaryingParams
+) -> LookaheadParams:
+    n_active, bandit = jnp.float64(problem.n_active), problem.bandit
+    states, idle = jnp.zeros(bandit.n_states, bool), jnp.full(int(bandit.at_most), n_active)
+    return LookaheadParams(lip, None, None, jnp.float64(_FAR), n_active, states, idle)
+
+
+def _prepare_over_time(horizon: int, rounds: int, problem: Problem) -> LookaheadParams:
+    model, criterion = FluidModel.of(problem), problem.bandit.criterion
+    noise = fluid_model.noise(model, criterion.n_steps)
+    steps = max(1, min(horizon, criterion.n_steps - 1))
+    own = rollout.prepare(model, noise, steps, rounds, criterion.factor)
+    return _only_lip(problem, time_varying_lip.prepare(problem))._replace(rollout=own)
+
+
+def _prepare(horizon: int, rounds: int, problem: Problem) -> LookaheadParams:
+    require_long_run(problem.bandit, "lookahead without the step's number")
+    params, note = _design(horizon, rounds, problem)
+    if note:
+        warn(note)
+    return jax.tree.map(jnp.asarray, params)
+
+
+@lru_cache(maxsize=8)
+def _design(horizon: int, rounds: int, problem: Problem) -> tuple[LookaheadParams, str]:
+    """The parameters, on the host, and a warning if they will not do."""
+    model, note = FluidModel.of(problem), ""
+    noise, orbits = fluid_model.noise(model, horizon + 1), fluid_model.orbits(model, problem.bandit)
+    fails = orbits.loss > _LASTING * model.price / np.sqrt(problem.n_arms)
+    order, first, last = (jnp.asarray(part[0]) for part in model.levels)
+    params = _only_lip(problem, FixedOrder(order, jnp.stack([first, last])))
+    can_plan = model.size <= flow_plan.MAX_STATES
+    calm = not fails[0] and _is_calm(model, noise, orbits.end[:, :1])
+    if not calm or (fails.any() and not can_plan):
+        params = params._replace(rollout=rollout.prepare(model, noise, horizon, rounds, 1.0))
+    if fails.any() and can_plan:
+        plan = flow_plan.prepare(model, noise, horizon, _ITERATIONS * rounds)
+        params = params._replace(plan=plan)
+        if not calm:
+            params = _better_of(params, problem)
+    elif fails[0] or (fails & orbits.at_rest).any():  # any other orbit may only be slow
+        note = (
+            f"LIP's mean field has a cycle or a trap here, and with more than "
+            f"{flow_plan.MAX_STATES} states lookahead cannot plan its way out, so its gap may "
+            f"level off as N grows. Compare it with 'lp-update'"
+        )
+    return jax.device_get(params), note
+
+
+def _is_calm(model: FluidModel, noise: Noise, rest: np.ndarray) -> bool:
+    """Whether the counts never stray from where they `rest` to where another level is split."""
+    distance = np.abs(model.levels.edges(0, rest)[..., 0] - model.budget)
+    deviation = np.sqrt(noise.variance.max(axis=0)) + 1 / model.n_arms
+    return bool((distance > _OUT_OF_REACH * deviation).all())
+
+
+def _better_of(params: LookaheadParams, problem: Problem) -> LookaheadParams:
+    """Where the noise blurs LIP's cycle, the rollout does better than the plan. The N at which
+    that ends differs much between models, so it is measured. A close call goes to the rollout."""
+    always = params._replace(far=jnp.float64(0))
+    gain = _trial(params, problem) - _trial(always, problem)
+    wins = gain.mean() > 2 * gain.std() / np.sqrt(len(gain))
+    return always._replace(rollout=None) if wins else params
+
+
+def _trial(params: LookaheadParams, problem: Problem) -> np.ndarray:
+    """[seed]: the losses of N arms from μ*."""
+    bandit, relaxation = problem.bandit, problem.relaxation
+    rng = np.random.Generator(np.random.Philox(0))
+    laws = bandit.by_type(relaxation.flat_occupation.sum(axis=1).clip(1e-300))
+    sizes = bandit.type_counts(problem.n_arms)
+    drawn = zip(sizes, laws, strict=True)
+    counts = np.hstack([rng.multinomial(n, law / law.sum(), _TRIAL_SEEDS) for n, law in drawn])
+    index, losses = relaxation.flat_index, np.zeros(_TRIAL_SEEDS)
+    for time in range(_TRIAL_BURN_IN + _TRIAL_STEPS):
+        active = decisions.with_params(policy, params, counts)
+        if time >= _TRIAL_BURN_IN:
+            losses += (counts - active) @ index.clip(0) + active @ (-index).clip(0)
+            losses += relaxation.subsidy * (problem.n_active - active.sum(axis=1))
+        flows = np.stack([counts - active, active], axis=rows.N_ACTIONS)
+        for block in bandit.blocks:
+            moved = rng.multinomial(flows[:, block.flat], block.transitions)
+            counts[:, block.flat] = moved.sum(axis=(2, 3))
+    return losses
+
+
+def _policy(horizon: int, rounds: int, name: str) -> Policy:
+    cost = _STEP_COST * horizon / HORIZON * rounds / ROUNDS
+    form = partial(
+        Policy, name, step=step, allocate=allocate, step_cost=cost, deterministic=True, stacked=True
+    )
+    over_time = form(partial(_prepare_over_time, horizon, rounds), at_step=_at_step)
+    return form(partial(_prepare, horizon, rounds), over_time=over_time)
+
+
+def lookahead(horizon: int = HORIZON, rounds: int = ROUNDS, name: str = "lookahead") -> Policy:
+    """Lookahead with another effort: it sees `horizon` steps ahead, and improves its action in
+    so many `rounds`. The time of a step is about in proportion to both."""
+    horizon = checked_integer("the horizon", horizon, 1, 50)
+    return _policy(horizon, checked_integer("the number of rounds", rounds, 1, 100), name)
+
+
+policy = lookahead()

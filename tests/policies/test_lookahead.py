@@ -1,0 +1,143 @@
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import lipjax as lj
+from lipjax.engines.exact.state_space import splits
+from lipjax.models import random_arm
+from lipjax.policies import Problem, decisions, flow_plan, fluid_model, get, rollout, whole_arms
+
+
+def populations(problem, count, seed=0, law=None):
+    """[population, flat state]: independent arms, by default with the law μ*."""
+    bandit, rng = problem.bandit, np.random.default_rng(seed)
+    law = problem.relaxation.flat_occupation.sum(axis=1) if law is None else law
+    parts = zip(bandit.type_counts(problem.n_arms), bandit.by_type(law), strict=True)
+    return np.hstack([rng.multinomial(size, own / own.sum(), count) for size, own in parts])
+
+
+def exact_gaps(bandit, n_arms):
+    policies = ["lip", "lookahead", "optimal"]
+    found = lj.sweep(bandit, policies, [n_arms], engine="exact", mean_field=False)
+    return found.gap.sel(policy=policies).values.ravel()
+
+
+def test_the_hinge_is_a_mean_under_the_triweight_law(x64):
+    def mean(excess):
+        return quad(lambda t: (excess + 6 * t) * 35 / 32 * (1 - t * t) ** 3, -excess / 6, 1)[0]
+
+    inside = np.array([-5.0, -1.0, 0.0, 0.3, 5.9])
+    assert np.asarray(rollout.hinge(inside, 2.0)) == pytest.approx([*map(mean, inside)])
+    assert rollout.hinge(np.array([-6.0, 6.0, 40.0]), 2.0).tolist() == [0, 6, 40]
+
+
+@pytest.mark.parametrize("size", [5, 40])
+def test_ranking_and_rounding_against_plain_loops(size, x64):
+    rng = np.random.default_rng(size)
+    scores, amounts = rng.integers(4, size=(2, size, 3)).astype(float)
+    expected = np.zeros_like(amounts)
+    for k in range(3):
+        order = sorted(range(size), key=lambda state: -scores[state, k])
+        expected[order, k] = amounts[order, k].cumsum() - amounts[order, k]
+    assert (jax.jit(whole_arms.ahead)(scores, amounts) == expected).all()
+    wanted = 10**12 * rng.dirichlet(np.ones(size), 3).T
+    whole = np.asarray(jax.jit(whole_arms.rounded)(wanted, 1e12))
+    assert (whole.sum(axis=0) == 10**12).all() and np.abs(whole - wanted).max() < 1
+
+
+def test_the_noise_of_one_move_is_multinomial():
+    problem = Problem.of(lj.load("nonindexable"), 1000)
+    model, flows = fluid_model.FluidModel.of(problem), problem.relaxation.flat_occupation.ravel()
+    best = problem.relaxation.flat_index.argmax()
+    chance = problem.bandit.kernel.toarray()[:, best]
+    found = fluid_model.noise(model, 2).variance[:, 1, best]
+    expected = flows @ (chance * (1 - chance)) / 1000
+    assert found == pytest.approx([0, expected], rel=4 * np.sqrt(2 / 200), abs=1e-20)
+
+
+@pytest.mark.parametrize(
+    ("model", "near", "worst"),
+    [("nonindexable", 0, 0), ("cycle", 0.009598, 0.009598), ("conveyor", 0, 0.0125)],
+)
+def test_the_orbits_find_cycles_and_traps(model, near, worst):
+    problem = Problem.of(lj.load(model), 1000)
+    loss = fluid_model.orbits(fluid_model.FluidModel.of(problem), problem.bandit).loss
+    assert (loss[0], loss.max()) == pytest.approx((near, worst), abs=1e-6)
+
+
+@pytest.mark.parametrize("n_arms", [10**6, 10**12])
+def test_far_from_every_border_it_is_lip_and_plans_nothing(n_arms, x64):
+    problem, lip = Problem.of(lj.load("nonindexable"), n_arms), get("lip")
+    params = get("lookahead").prepare(problem)
+    assert params.rollout is None and params.plan is None
+    counts = populations(problem, 20)
+    expected = lip.allocate(lip.prepare(problem), jax.random.key(0), counts.T).T
+    assert (decisions.rule(get("lookahead"), problem)(counts) == expected).all()
+
+
+def test_too_many_states_to_plan_name_lp_update(monkeypatch, x64):
+    monkeypatch.setattr(flow_plan, "MAX_STATES", 2)
+    with pytest.warns(lj.LipjaxWarning, match="may level off .* 'lp-update'"):
+        lj.policies.lookahead(rounds=2).prepare(Problem.of(lj.load("cycle"), 12345))
+
+
+@pytest.mark.parametrize("effort", [{"horizon": 0}, {"rounds": 1.5}, {"horizon": "long"}])
+def test_bad_effort(effort):
+    with pytest.raises(lj.LipjaxError, match="must be a whole number from 1"):
+        lj.policies.lookahead(**effort)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "criterion"), [("nonindexable", {}), ("cycle", {}), ("nonindexable", {"horizon": 5})]
+)
+def test_it_is_near_the_optimum_where_lip_is_not(model, criterion):
+    lip, ours, best = exact_gaps(lj.load(model).replace(**criterion), 12)
+    assert best * (1 - 1e-9) <= ours < 1.1 * best < lip
+
+
+@pytest.mark.long
+def test_nearly_sure_moves_do_not_lure_it_from_an_optimal_lip():
+    lip, ours, _ = exact_gaps(lj.Bandit(random_arm(3, 1018, 0.2), 0.4), 20)
+    assert ours <= 1.03 * lip
+
+
+@pytest.mark.long
+def test_the_gap_keeps_falling_where_lip_cycles():
+    """LIP levels off at 0.0096, and `lp-update` has 0.027/√N."""
+    options = {"steps": 100, "burn_in": 100, "seeds": 4, "start": "uniform", "mean_field": False}
+    found = lj.sweep(lj.load("cycle"), "lookahead", [10**10], **options)
+    assert 0 < found.gap.item() + 4 * found.gap_se.item() < 1.25 * 0.027 / 10**5
+
+
+@pytest.mark.long
+def test_types_and_an_at_most_budget_in_any_batch():
+    bandit = lj.Bandit([random_arm(2, 3, 0.3), random_arm(2, 4, 0.3)], 0.4, at_most=True)
+    problem = Problem.of(bandit, 14)
+    halves = splits(7, np.full(2, 7))
+    counts = np.hstack([halves.repeat(8, axis=0), np.tile(halves, (8, 1))])
+    rule = decisions.rule(get("lookahead"), problem)
+    active = rule(counts)
+    assert ((active >= 0) & (active <= counts)).all() and (active.sum(axis=1) <= 6).all()
+    assert (rule(counts[::-1])[::-1] == active).all()
+    lip, ours, best = exact_gaps(bandit, 14)
+    assert ours <= min(lip, 1.1 * best) + 1e-12
+
+
+@pytest.mark.long
+def test_a_sparse_kernel_values_the_future_as_a_dense_one(monkeypatch, x64):
+    problem = Problem.of(lj.load("deadline", max_time=3, max_work=2), 50)
+    model = fluid_model.FluidModel.of(problem)
+    noise = fluid_model.noise(model, 5)
+    dense = rollout.prepare(model, noise, 4, 1, 1.0)
+    monkeypatch.setattr(rollout, "_DENSE", 0)
+    sparse = rollout.prepare(model, noise, 4, 1, 1.0)
+    # Both then take the variance at μ*.
+    dense = dense._replace(stages=dense.stages._replace(fresh=0 * dense.stages.fresh))
+    matrices = rollout._matrices(dense.kernel, dense.stages).at[:, 3 * model.size :].set(0)
+    counts = populations(problem, 6).T.astype(float)
+    value = jax.jit(rollout.losses_to_come)
+    expected = np.asarray(value(dense, matrices, counts, 0.4 * counts))
+    assert expected.min() > 0
+    assert np.asarray(value(sparse, None, counts, 0.4 * counts)) == pytest.approx(expected)
