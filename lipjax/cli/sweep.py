@@ -19,7 +19,8 @@ N_ARMS = "10,100,1000,1e4"
 # A survey takes these flags too.
 Sizes = Annotated[str, Option(help="Numbers of arms.")]
 Policies = Annotated[
-    str, Option(help="Any of lip, whittle, myopic, random, ftva, id, lp-update, optimal.")
+    str,
+    Option(help="Any of lip, whittle, myopic, random, ftva, id, lp-update, lookahead, optimal."),
 ]
 Engine = Annotated[
     str, Option(help="auto, arms, counts, exact, tilted, or forecast, which only approximates.")
@@ -139,6 +140,9 @@ def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr
             output.say()
             for sentence in sentences:
                 output.say(f"{name}: {sentence}.")
+    if advice := summaries.advice(result):
+        output.say()
+        output.say(f"{advice}.")
 
 
 def without_blanks(record: dict[str, object]) -> dict[str, object]:

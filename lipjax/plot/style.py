@@ -23,6 +23,7 @@ _POLICIES = {
     "ftva": (GREEN, "^"),
     "id": (PINK, "D"),
     "lp-update": (ORANGE, "P"),
+    "lookahead": ("#117733", "v"),
     "myopic": (WINE, "X"),
     "random": (GREY, "p"),
     "optimal": (BLACK, "*"),

@@ -23,13 +23,13 @@ from lipjax.bandit import require_long_run
 from lipjax.errors import checked_integer, warn
 from lipjax.policies import (
     counts_to_arms,
-    decisions,
     flow_plan,
     fluid_model,
     rollout,
     time_varying_lip,
     whole_arms,
 )
+from lipjax.policies.decisions import DecisionRule
 from lipjax.policies.fluid_model import FluidModel, Noise
 from lipjax.policies.interface import Policy, Problem
 
@@ -176,7 +176,7 @@ def _trial(params: LookaheadParams, problem: Problem) -> np.ndarray:
     counts = np.hstack([rng.multinomial(n, law / law.sum(), _TRIAL_SEEDS) for n, law in drawn])
     index, losses = relaxation.flat_index, np.zeros(_TRIAL_SEEDS)
     for time in range(_TRIAL_BURN_IN + _TRIAL_STEPS):
-        active = decisions.with_params(policy, params, counts)
+        active = DecisionRule(policy, params).active(counts)
         if time >= _TRIAL_BURN_IN:
             losses += (counts - active) @ index.clip(0) + active @ (-index).clip(0)
             losses += relaxation.subsidy * (problem.n_active - active.sum(axis=1))

@@ -61,6 +61,17 @@ def summary(own: xr.Dataset) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
+def advice(result: xr.Dataset) -> str:
+    """A sentence that names the policy to try, if the sweep shows LIP failing and lacks it."""
+    names = result.policy.values.tolist()
+    if "lip" not in names or "lookahead" in names:
+        return ""
+    own = result.sel(policy="lip")
+    if _text(own, "verdict") != "fails" and _text(own, "law") != "plateau":
+        return ""
+    return "Try the policy lookahead, which steers out of lip's cycles and traps"
+
+
 def degeneracy(result: xr.Dataset) -> str:
     """A sentence on the relaxed plans of a sweep under a horizon or a discount."""
     measured = result.isel(n_arms=(result.stopped != "missing").any("policy").values)

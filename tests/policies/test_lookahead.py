@@ -6,7 +6,8 @@ from scipy.integrate import quad
 import lipjax as lj
 from lipjax.engines.exact.state_space import splits
 from lipjax.models import random_arm
-from lipjax.policies import Problem, decisions, flow_plan, fluid_model, get, rollout, whole_arms
+from lipjax.policies import Problem, flow_plan, fluid_model, get, rollout, whole_arms
+from lipjax.policies.decisions import DecisionRule
 
 
 def populations(problem, count, seed=0, law=None):
@@ -73,7 +74,7 @@ def test_far_from_every_border_it_is_lip_and_plans_nothing(n_arms, x64):
     assert params.rollout is None and params.plan is None
     counts = populations(problem, 20)
     expected = lip.allocate(lip.prepare(problem), jax.random.key(0), counts.T).T
-    assert (decisions.rule(get("lookahead"), problem)(counts) == expected).all()
+    assert (DecisionRule.of(get("lookahead"), problem).active(counts) == expected).all()
 
 
 def test_too_many_states_to_plan_name_lp_update(monkeypatch, x64):
@@ -117,7 +118,7 @@ def test_types_and_an_at_most_budget_in_any_batch():
     problem = Problem.of(bandit, 14)
     halves = splits(7, np.full(2, 7))
     counts = np.hstack([halves.repeat(8, axis=0), np.tile(halves, (8, 1))])
-    rule = decisions.rule(get("lookahead"), problem)
+    rule = DecisionRule.of(get("lookahead"), problem).active
     active = rule(counts)
     assert ((active >= 0) & (active <= counts)).all() and (active.sum(axis=1) <= 6).all()
     assert (rule(counts[::-1])[::-1] == active).all()

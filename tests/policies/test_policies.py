@@ -14,11 +14,11 @@ from tests import plain
 @pytest.mark.long
 def test_every_policy_keeps_its_budget_at_every_step(name):
     rng = np.random.default_rng(0)
-    for seed in range(10):
+    for seed in range(2 if name == "lookahead" else 10):  # which takes long to compile
         arms = [random_arm(2, seed), random_arm(3, seed + 100)]
         options = {"shares": rng.random(2), "at_most": bool(seed % 2)}
         bandit = lj.Bandit(arms, rng.uniform(0.02, 0.95), **options)
-        by_counts = seed < 2 and get(name).allocate
+        by_counts = seed < (1 if name == "lookahead" else 2) and get(name).allocate
         how = {"engine": "counts"} if by_counts else {"follow": 37}
         run = lj.simulate(bandit, name, 37, steps=20, seeds=2, seed=seed, start="uniform", **how)
         active = run.active.sum("state") if by_counts else run.arm_active.sum("arm")

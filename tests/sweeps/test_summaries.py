@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import lipjax as lj
-from lipjax.sweeps.summaries import degeneracy, summary
+from lipjax.sweeps.summaries import advice, degeneracy, summary
 
 N = np.array([10, 100, 1000, 10_000])
 
@@ -102,3 +102,14 @@ def test_each_n_has_its_own_first_degenerate_step():
     fields = {"degenerate_step": (dims, [[2, 5]]), "stopped": (dims, [["exact"] * 2])}
     text = degeneracy(xr.Dataset(fields, {"n_arms": [4, 8]}))
     assert "N = 4 (first at step 2), N = 8 (first at step 5), so" in text
+
+
+def test_where_lip_fails_the_advice_names_lookahead():
+    def of(policies, **found):
+        own = rows([0.1] * 4, **found).drop_vars("policy", errors="ignore")
+        return advice(own.expand_dims(policy=policies))
+
+    assert "lookahead" in of(["lip", "id"], verdict="fails")
+    assert not of(["lip"], verdict="proved", law="exponential")
+    assert not of(["lip", "lookahead"], verdict="fails")
+    assert not of(["myopic"], law="plateau")

@@ -4,10 +4,9 @@
 """
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from lipjax import rows
@@ -15,7 +14,7 @@ from lipjax.engines.exact import long_run
 from lipjax.engines.exact.state_space import Populations
 from lipjax.engines.runtime import episodes
 from lipjax.policies import Policy, Problem, fingerprints
-from lipjax.sampling import callbacks, fusion
+from lipjax.policies.decisions import DecisionRule
 from lipjax.solve.priority_orders import order_of
 from lipjax.solve.relaxation import staged
 
@@ -39,9 +38,7 @@ _Rule = Callable[[int, np.ndarray], _Moves]  # from the step, and the placements
 
 
 def check(policy: Policy | None, problem: Problem) -> None:
-    long_run.check_size(problem, optimal=policy is None)
-    if policy is not None and not policy.deterministic:
-        order_of(policy, problem.relaxation, "the exact engine")
+    long_run.engine.check(policy, problem)
 
 
 def cost(policy: Policy, problem: Problem) -> float:
@@ -107,32 +104,18 @@ def _by_order(
 def _by_allocation(
     policy: Policy, problem: Problem, populations: Populations, placements: np.ndarray
 ) -> _Rule:
-    with jax.enable_x64():
-        params = policy.prepare(problem)
-    code = policy.traceable(), fingerprints.of_code(policy, problem)
+    decide = DecisionRule.of(policy, problem, fingerprints.of_code(policy, problem))
 
     @lru_cache(_KEPT_ENTRIES // len(placements))
     def next_law(placement: int, active: tuple[int, ...]) -> np.ndarray:
         return populations.next_law(placements[placement], np.array([active]), np.ones(1))
 
     def rule(step: int, possible: np.ndarray) -> _Moves:
-        every = callbacks.call_interruptibly(_allocations, code, params, np.int64(step), placements)
-        active = np.asarray(every)[possible]
+        active = decide.active(placements, step, batch=len(placements))[possible]
         decisions = zip(possible.tolist(), map(tuple, active.tolist()), strict=True)
         return _Moves(active, np.array([next_law(*decision) for decision in decisions]))
 
     return rule
-
-
-@partial(fusion.jit, static_argnums=0)
-def _allocations(
-    code: tuple[Policy, str], params: object, time: jax.Array, counts: jax.Array
-) -> jax.Array:
-    """`code` is the policy and its fingerprint, so that an edited one is compiled again."""
-    policy, _ = code
-    assert policy.allocate is not None
-    now = params if policy.at_step is None else policy.at_step(params, time)
-    return jax.vmap(partial(policy.allocate, now, jax.random.key(0)))(counts)
 
 
 def _optimal(problem: Problem, populations: Populations, placements: np.ndarray) -> _Rule:

@@ -12,7 +12,8 @@ from lipjax.engines import initial_states, losses
 from lipjax.engines.exact.state_space import Populations, splits
 from lipjax.engines.interface import Averages, Solver
 from lipjax.errors import LipjaxError
-from lipjax.policies import Policy, Problem
+from lipjax.policies import Policy, Problem, fingerprints
+from lipjax.policies.decisions import DecisionRule
 from lipjax.rows import join
 from lipjax.solve.markov.chain import Chains, closed_classes, generator, stationary
 from lipjax.solve.priority_orders import Order, order_of
@@ -41,6 +42,9 @@ def _n_decisions(bandit: Bandit, n_arms: int) -> float:
 
 
 def _cost(policy: Policy, problem: Problem) -> float:
+    if policy.deterministic:
+        planning = n_placements(problem.bandit, problem.n_arms) * problem.bandit.n_states
+        return chain_cost(problem, has_ties=False) + planning * (1 + policy.step_cost)
     if policy.order is None:
         return math.inf
     return chain_cost(problem, order_of(policy, problem.relaxation).has_ties)
@@ -64,7 +68,7 @@ def _memory(policy: Policy | None, problem: Problem) -> int:
 
 def _check(policy: Policy | None, problem: Problem) -> None:
     check_size(problem, optimal=policy is None)
-    if policy is not None:
+    if policy is not None and not policy.deterministic:
         order_of(policy, problem.relaxation, "the exact engine")
 
 
@@ -90,7 +94,18 @@ def check_size(problem: Problem, optimal: bool) -> None:
 def _averages(policy: Policy | None, problem: Problem, start: str) -> Averages:
     if policy is None:
         return optimal_averages(problem, start)
+    if policy.deterministic:
+        return _deterministic_averages(problem, policy, start)
     return priority_averages(problem, order_of(policy, problem.relaxation), start)
+
+
+def _deterministic_averages(problem: Problem, policy: Policy, start: str) -> Averages:
+    populations, placements = space(problem)
+    rule = DecisionRule.of(policy, problem, fingerprints.of_code(policy, problem))
+    active, one = rule.active(placements), np.ones(1)
+    pairs = zip(placements, active, strict=True)
+    chain = np.array([populations.next_law(counts, own[None], one) for counts, own in pairs])
+    return _long_run(problem, populations, chain, _values(problem, placements, active), start)
 
 
 def priority_averages(problem: Problem, order: Order, start: str = "stationary") -> Averages:
