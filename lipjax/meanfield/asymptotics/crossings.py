@@ -41,10 +41,10 @@ def crossings(
     border of a side, one is listed only if its price is over `steep` times the last one listed.
     Once the searches have followed `most_steps` steps, the remaining borders get no route.
     """
-    minimiser, first = ActionMinimiser(region, tolerance), known[0]
+    minimiser, first = ActionMinimiser(region, tolerance, most_steps), known[0]
     largest = np.log(region.price(first.border, first.end)) - n_arms * first.rate
     found: list[BorderCrossing] = []
-    for side in first.border.side, -first.border.side:
+    for side in -first.border.side, first.border.side:
         borders = list(_outwards(region, side))
         prices = [region.price(border, region.mu) for border in borders]
         paid, least = 0.0, first.rate
@@ -55,9 +55,7 @@ def crossings(
             ceiling = (np.log(max(prices[k:])) - largest + FAR_BEHIND) / n_arms
             if least > ceiling or region.reach(border, _levels_within(region, border)) != "maybe":
                 break
-            bounds = RateBounds(least, None)
-            if k == 0 or minimiser.steps_followed < most_steps:
-                bounds = _search(minimiser, known, border, ceiling)
+            bounds = _search(minimiser, known, border, ceiling)
             least, route = max(least, bounds.least), bounds.route
             if least > ceiling:
                 break
@@ -102,6 +100,8 @@ def _search(
     for route in known:
         if region.coincide(route.border, border):
             return RateBounds(route.rate, route)
+    if minimiser.steps_followed > minimiser.effort:
+        return RateBounds(0.0, None)
     is_exit = not region.degenerate and any(region.coincide(border, own) for own in region.exits())
     # A tilt that is too large overflows. The search notices that, and tries a smaller one.
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):

@@ -75,15 +75,18 @@ class NotConverged(Exception):
 
 
 class ActionMinimiser:
-    """Finds routes around one fixed point. Rates are right to about `tolerance` of their size."""
+    """Finds routes around one fixed point. Rates are right to about `tolerance` of their size.
 
-    def __init__(self, region: Region, tolerance: float) -> None:
+    Once paths of `effort` steps in all have been followed, no further search settles.
+    """
+
+    def __init__(self, region: Region, tolerance: float, effort: float = np.inf) -> None:
         self.region, self.field, self.tolerance = region, region.field, tolerance
         forward = self.field.forward
         self.kernel = forward.T.tocsr() if sparse.issparse(forward) else forward.T
         self.most_steps = min(MAX_STEPS, max(_MAX_ENTRIES // self.field.size, 64))
         self.limits: dict[tuple[int, int], int] = {}  # of steps, by a border's side and level
-        self.steps_followed = 0
+        self.steps_followed, self.effort = 0, effort
         self.mass = np.where(region.occupied, region.mu, 0.0)
         self.affine = not region.degenerate and len(region.split_states) <= 1
 
@@ -201,6 +204,8 @@ class ActionMinimiser:
     def follow(self, tilts: np.ndarray, tilt: float) -> TiltedOrbit:
         """The mean field's own path under these tilts, through whichever pieces it visits."""
         field = self.field
+        if self.steps_followed > self.effort:
+            raise NotConverged
         self.steps_followed += len(tilts)
         points, charges, costs, levels = [self.mass], [], [], []
         for theta in tilts:

@@ -14,20 +14,27 @@ from lipjax.meanfield.attractors import cycles, orbits
 from lipjax.meanfield.dynamics import kernel
 
 _STARTS = 12
-_WORK = 6e9  # bounds starts × steps × non-zeros
+_WORK = 1e9  # bounds starts × steps × non-zeros
 _WATCHED = 64  # steps at the end of each stride
 _LOSSLESS = cycles.SAME  # of all arms
 
 
 def losses_die_out(region: Region) -> bool:
-    """Whether every start of a sample comes to an orbit that loses nothing."""
+    """Whether every start of a sample comes to an orbit that loses nothing.
+
+    Where other types are noisy, it is taken that their swings even out the phases in the end. The
+    mean field alone may never do that, so the periodic types are put back at μ* now and then.
+    """
     field = region.field
+    first_states = np.unique(region.cyclic_classes, return_index=True)[1]
+    periodic = (np.bincount(field.type_of[first_states]) > 1)[field.type_of]
+    evened = periodic & _is_drawn(region)[~periodic].any()
     points, steps = orbits.starting_points(field, _STARTS, 0), 0
     most = min(_WORK / (len(points) * orbits.step_work(field)), orbits.MAX_STEPS)
     while len(points) and steps < most:
         stride = max(steps // 2, _WATCHED)
-        points, steps = kernel.iterate(field, points, stride), steps + stride
-        points = points[[_loses(region, point) for point in points]]
+        points = kernel.iterate(field, np.where(evened & (steps > 0), region.mu, points), stride)
+        points, steps = points[[_loses(region, point) for point in points]], steps + stride
     return not len(points)
 
 
@@ -37,8 +44,10 @@ def _loses(region: Region, mu: np.ndarray) -> bool:
 
 def is_noiseless(region: Region) -> bool:
     """Whether nothing is drawn near the fixed point: no move, and no tie-break."""
-    field = region.field
-    is_drawn = (field.kernel > 0).sum(axis=1) > 1
-    near = rows.join(region.reachable, region.reachable)
-    tied = any(len(field.members(level)) > 1 for level in region.pieces)
-    return not tied and not (is_drawn & near).any()
+    tied = any(len(region.field.members(level)) > 1 for level in region.pieces)
+    return not tied and not _is_drawn(region).any()
+
+
+def _is_drawn(region: Region) -> np.ndarray:
+    """[state]: whether arms can get there, and may then have several next states."""
+    return region.reachable & (rows.by_state((region.field.kernel > 0).sum(axis=1) > 1) > 0)

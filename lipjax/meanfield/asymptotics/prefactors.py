@@ -23,8 +23,8 @@ from lipjax.meanfield.asymptotics.large_deviations import Route
 FACTOR = 2  # by which the formula may be off, from the N at which it is said to hold
 _PREDICTED = 1.45  # the factor that the corrections may reach, which leaves room for their errors
 _TOLERANCE = 1e-3  # of a further border's rate
-_STEEP = 3.0  # a further border is searched for where the price grows by this factor
-_MOST_STEPS = 30_000  # of those searches
+_STEEP = 2.0  # a further border is searched for where the price grows by this factor
+_MOST_STEPS = 20_000  # of those searches
 _CLEAR = 0.5  # N times the cost of a path's dearest step, from which it is clear of the border
 _SIZES = np.logspace(0, 40, 1601)  # multiples of 1/c at which the corrections are looked at
 
@@ -52,16 +52,10 @@ def validity(region: Region, found: list[Route]) -> Validity:
     first = found[0]
     sizes = _SIZES / first.rate
     limit = sum(region.price(route.border, route.end) * _hinge(route) for route in found)
-    near = sum(_mean_price(region, route, sizes) * _hinge(route) for route in found)
-    others = [
-        crossing
-        for crossing in crossings(region, found, _TOLERANCE, sizes[0], _STEEP, _MOST_STEPS)
-        if not any(region.coincide(crossing.border, route.border) for route in found)
-    ]
+    others = _further_borders(region, found)
     parts = [_part(crossing, first, sizes) for crossing in others]
-    near = near * _normal_tail(_SIZES)
-    # Each estimates what dearer levels add, the first from the nearest route and the second anew.
-    ratio = np.maximum(near, np.minimum(near, limit) + sum(parts)) / limit
+    near = sum(_mean_price(region, route, others, sizes) * _hinge(route) for route in found)
+    ratio = (near * _normal_tail(_SIZES) + sum(parts)) / limit
     wrong = np.abs(np.log(np.maximum(ratio, np.finfo(float).tiny))) > math.log(_PREDICTED)
     wrong |= _SIZES * first.costs.max() < _CLEAR
     n_arms = None if wrong[-1] else float(sizes[np.flatnonzero(wrong).max(initial=-1) + 1])
@@ -69,9 +63,22 @@ def validity(region: Region, found: list[Route]) -> Validity:
     rival = None
     if heaviest is not None and others[heaviest].route and parts[heaviest][0] > FACTOR * limit:
         rival = others[heaviest]
-    early = float(_mean_price(region, first, sizes[:1])[0])
+    early = float(_mean_price(region, first, others, sizes[:1])[0])
     is_off = not 1 / FACTOR < early / region.price(first.border, first.end) < FACTOR
     return Validity(n_arms, rival, early if is_off else None)
+
+
+def _further_borders(region: Region, found: list[Route]) -> list[BorderCrossing]:
+    """Those that have a part of their own. The others on a route's side are in its mean price."""
+    listed = crossings(region, found, _TOLERANCE, 1 / found[0].rate, _STEEP, _MOST_STEPS)
+    further = [
+        crossing
+        for crossing in listed
+        if not any(region.coincide(crossing.border, route.border) for route in found)
+    ]
+    unsearched = {route.border.side for route in found}
+    unsearched -= {crossing.border.side for crossing in further if crossing.route}
+    return [crossing for crossing in further if crossing.border.side not in unsearched]
 
 
 def _hinge(route: Route) -> float:
@@ -88,10 +95,13 @@ def _normal_tail(exponent: np.ndarray) -> np.ndarray:
     return 2 * half_square * (1 - mills)
 
 
-def _mean_price(region: Region, route: Route, sizes: np.ndarray) -> np.ndarray:
+def _mean_price(
+    region: Region, route: Route, others: list[BorderCrossing], sizes: np.ndarray
+) -> np.ndarray:
     """[size]: the loss for each arm over the border, if the levels there hold Poisson counts.
 
-    The overshoot is geometric, and passes a level of k arms with the weight exp(−tk).
+    The overshoot is geometric, and passes a level of k arms with the weight exp(−tk). What the
+    price gains from the first of the `others` on is left to them.
     """
     field, border = region.field, route.border
     held = np.maximum(route.end, 0) * (field.levels < field.n_eligible)
@@ -105,15 +115,19 @@ def _mean_price(region: Region, route: Route, sizes: np.ndarray) -> np.ndarray:
         pushed, last = levels[levels >= border.level], region.slot_loss
     prices = np.append(losses[pushed] / masses[pushed], last)
     passed = np.exp(math.expm1(-route.tilt) * np.outer(sizes, masses[pushed].cumsum()))
-    return prices[0] + passed @ np.diff(prices)
+    beyond = [
+        abs(own.border.level - border.level) for own in others if own.border.side == border.side
+    ]
+    crossed = np.abs(pushed + (border.side != UPPER) - border.level)
+    return prices[0] + passed @ np.where(crossed < min(beyond, default=np.inf), np.diff(prices), 0)
 
 
 def _part(crossing: BorderCrossing, first: Route, sizes: np.ndarray) -> np.ndarray:
     """[size]: a further border's part of the gap, over N^−3/2·exp(−cN) for the least rate c."""
-    route = crossing.route
-    if route is None and crossing.border.side == first.border.side:
-        return np.zeros(len(sizes))  # `_mean_price` has it
     behind = np.exp(-sizes * max(crossing.rate - first.rate, 0))
     return (
-        crossing.surcharge * _hinge(route or first) * behind * _normal_tail(sizes * crossing.rate)
+        crossing.surcharge
+        * _hinge(crossing.route or first)
+        * behind
+        * _normal_tail(sizes * crossing.rate)
     )

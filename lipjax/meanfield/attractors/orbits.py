@@ -16,7 +16,8 @@ WORK = 6e10  # bounds (starts × steps × non-zeros)
 _UNSTABLE_STEPS = 4096  # an unstable point needs no further witness
 _CLOSING_IN = 0.8  # of an orbit's distance from the fixed point, left after a round
 _MISSES = 3  # starts in a round that are searched for a new cycle in vain
-_SLOW_STEPS, _SLOW_WORK = 4096, 3e9  # past both, the starts that remain are slow ones
+_MANY_STATES = 250  # past this, one such search takes longer than a round
+_SLOW_STEPS, _SLOW_WORK = 4096, 2e9  # past both, the starts that remain are slow ones
 _SAMPLE = 6  # of the slow starts are followed to their ends
 
 
@@ -59,6 +60,7 @@ def survey(
     ends, fates = starts.copy(), np.full(len(starts), -1)
     steps, work, arrivals = 0, 0.0, np.zeros(len(starts), int)
     max_steps = _UNSTABLE_STEPS if radius > 1 else MAX_STEPS
+    most_misses = _MISSES if field.size <= _MANY_STATES else 1
     in_basin = None if fixed is None else stability.basin(field, fixed, radius)
 
     def assign(j: int) -> None:
@@ -84,7 +86,7 @@ def survey(
             open_ = open_[now > _CLOSING_IN * was]
         misses = 0
         for i in np.random.default_rng(steps).permutation(open_):
-            if misses == _MISSES or len(found) > MAX_CYCLES:
+            if misses == most_misses or len(found) > MAX_CYCLES:
                 break
             if fates[i] >= 0:
                 continue
