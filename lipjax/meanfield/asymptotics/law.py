@@ -42,8 +42,8 @@ _SURENESS = {
     "fails": "The law is only as sure as the search for attractors, which can miss one.",
     "undecided": (
         "Some arms come round in a fixed period, so the mean field keeps their phases and has no "
-        "single limit. The law is only as sure as a sample of starts, which all came to lose "
-        "nothing. Uneven phases can take very long to even out, and lose more until they have."
+        "single limit. The law is that of even phases, as at the stationary start, and is only as "
+        "sure as a sample of starts. Uneven phases can last very long, and lose more while they do."
     ),
 }
 _WHOLE = "where αN and the types' counts are whole"
@@ -213,13 +213,8 @@ def _without_global_attractor(region: Region, report: AttractorReport) -> GapLaw
 
 def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
     verdict, sureness = report.verdict, _SURENESS[report.verdict]
-    if region.loses_among(region.occupied):
-        height = plateaus.height(region, region.mu[None])
-        if height == 0:
-            raise dominant_paths.Undetermined(
-                "the policy loses at its fixed point, but only in states so rare that the height "
-                "of this plateau is lost in rounding"
-            )
+    loses = region.loses_among(region.occupied)
+    if loses and (height := plateaus.height(region, region.mu[None])):
         evidence = (
             f"The mean field settles where it earns {height:.6g} less than the bound, as the "
             f"policy acts there against the sign of the Lagrangian index or leaves slots unused."
@@ -232,7 +227,14 @@ def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
             "exactly the budget. Their count swings by about √N, and every arm too many or too "
             "few can lose."
         )
+        if loses:
+            evidence += " A plateau too low to resolve may lie beneath that."
         return GapLaw("power", f"{evidence} {sureness}", verdict, 0.5)
+    if loses:
+        raise dominant_paths.Undetermined(
+            "the policy loses at its fixed point, but only in states so rare that the height of "
+            "this plateau is lost in rounding"
+        )
     if verdict == "undecided" and periodic_arms.is_noiseless(region):
         evidence = f"The arms move without noise, and come to lose nothing {_WHOLE}."
         return GapLaw("zero", f"{evidence} {sureness}", verdict)

@@ -9,13 +9,18 @@ rarest, at even phases. The law is then that of the fixed point, with the phases
 import numpy as np
 
 from lipjax import rows
+from lipjax.bandit import Bandit
 from lipjax.meanfield.asymptotics.borders import Region
 from lipjax.meanfield.attractors import cycles, orbits
+from lipjax.meanfield.attractors.verdict import field_of
 from lipjax.meanfield.dynamics import kernel
+from lipjax.policies import Policy, Problem
 
 _STARTS = 12
 _WORK = 1e9  # bounds starts × steps × non-zeros
 _WATCHED = 64  # steps at the end of each stride
+_SIZES = range(1000, 1006)
+_SETTLING = 1000  # steps
 _LOSSLESS = cycles.SAME  # of all arms
 
 
@@ -46,6 +51,22 @@ def is_noiseless(region: Region) -> bool:
     """Whether nothing is drawn near the fixed point: no move, and no tie-break."""
     tied = any(len(region.field.members(level)) > 1 for level in region.pieces)
     return not tied and not _is_drawn(region).any()
+
+
+def rounding_loses(region: Region, bandit: Bandit, policy: Policy) -> bool:
+    """Whether noiseless arms keep losing at some N, as they cannot be shared out evenly.
+
+    Without noise, N arms follow the mean field of their own problem exactly.
+    """
+    for n_arms in _SIZES if region.degenerate else ():
+        problem = Problem.of(bandit, n_arms)
+        field = field_of(problem.relaxation, policy)
+        counts = np.floor(n_arms * region.field.expand(region.mu)[field.kept])
+        counts[field.firsts] += np.rint(n_arms * field.shares) - np.bincount(field.type_of, counts)
+        end = field.orbit(counts / n_arms, _SETTLING)[-1]
+        if _loses(Region(field, problem.relaxation, end), end):
+            return True
+    return False
 
 
 def _is_drawn(region: Region) -> np.ndarray:
