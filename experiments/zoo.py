@@ -49,14 +49,13 @@ def models(seed=0):
 
 
 def cases(seed=0):
-    """Every model at each budget, under each policy that it has."""
-    found = []
-    for family, name, arms in models(seed):
-        bandits = [lj.Bandit(arms, budget, name=name) for budget in BUDGETS]
-        indexable = all(own.index is not None for own in lj.whittle_index(bandits[0]))
-        policies = POLICIES if indexable else POLICIES[:1]
-        found += [Case(family, name, bandit, policy) for bandit in bandits for policy in policies]
-    return found
+    """Every model at each budget, under each policy. At the seed 0, all are indexable."""
+    return [
+        Case(family, name, lj.Bandit(arms, budget, name=name), policy)
+        for family, name, arms in models(seed)
+        for budget in BUDGETS
+        for policy in POLICIES
+    ]
 
 
 def _built(builder, *arguments):

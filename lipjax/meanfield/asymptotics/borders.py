@@ -72,17 +72,22 @@ class Region:
 
         A type has several phases if its arms, as they act at μ*, come round in a fixed period.
         """
+        depths, periods = self.periods(self.used)
+        phases = depths % periods[self.field.type_of]
+        return np.unique(self.field.type_of * self.field.size + phases, return_inverse=True)[1]
+
+    def periods(self, open_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By these rows: the steps [state] from its type's fullest state, and the period [type]."""
         field, entries = self.field, self.field.kernel.tocoo()
-        used = self.used[entries.row]
-        sources, targets = rows.state_of(entries.row[used]), entries.col[used]
+        open_ = open_rows[entries.row]
+        sources, targets = rows.state_of(entries.row[open_]), entries.col[open_]
         graph = sparse.csr_array((np.ones(len(sources)), (sources, targets)), (field.size,) * 2)
         origins = np.lexsort([-self.mu, field.type_of])[field.firsts]
         steps = dijkstra(graph, indices=origins, unweighted=True, min_only=True)
         depths = np.where(np.isfinite(steps), steps, 0).astype(int)
         periods = np.zeros(len(field.shares), int)
         np.gcd.at(periods, field.type_of[sources], depths[sources] + 1 - depths[targets])
-        phases = depths % np.maximum(periods, 1)[field.type_of]
-        return np.unique(field.type_of * field.size + phases, return_inverse=True)[1]
+        return depths, np.maximum(periods, 1)
 
     @property
     def periodic(self) -> bool:

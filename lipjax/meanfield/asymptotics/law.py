@@ -22,7 +22,6 @@ from lipjax.meanfield.asymptotics.forecast.curve import Forecast, forecasts, roo
 from lipjax.meanfield.asymptotics.large_deviations import Route
 from lipjax.meanfield.attractors.verdict import (
     STARTS,
-    UNSTABLE,
     AttractorReport,
     check_attractor,
     field_of,
@@ -40,12 +39,12 @@ _SURENESS = {
     "proved": "The attractor is proved to be global.",
     "supported": "The law is only as sure as the attractor, which is supported but not proved.",
     "fails": "The law is only as sure as the search for attractors, which can miss one.",
-    "undecided": (
-        "Some arms come round in a fixed period, so the mean field keeps their phases and has no "
-        "single limit. The law is that of even phases, as at the stationary start, and is only as "
-        "sure as a sample of starts. Uneven phases can last very long, and lose more while they do."
-    ),
 }
+_EVEN_PHASES = (
+    "Some arms come round in a fixed period, so the mean field keeps their phases and has no "
+    "single limit. The law is that of even phases, as at the stationary start, and is only as "
+    "sure as a sample of starts. Uneven phases can last very long, and lose more while they do."
+)
 _WHOLE = "where αN and the types' counts are whole"
 
 
@@ -172,20 +171,17 @@ def _decided(report: AttractorReport, relaxation: Relaxation) -> GapLaw:
     if not region.index.any() and region.slot_loss == 0:
         evidence = "Every index is 0, so all policies earn the bound in the long run, at every N."
         return GapLaw("zero", evidence, verdict)
-    if verdict == "undecided" and not _is_attracting_up_to_phases(region, report):
+    periodic = verdict in ("undecided", "fails") and periodic_arms.attract_up_to_phases(
+        region, report
+    )
+    if verdict == "undecided" and not periodic:
         return GapLaw("undetermined", f"The attractor is undecided. {report.evidence}", verdict)
     try:
-        if verdict == "fails":
+        if verdict == "fails" and not periodic:
             return _without_global_attractor(region, report)
-        return _with_global_attractor(region, report)
+        return _with_global_attractor(region, report, periodic)
     except dominant_paths.Undetermined as reason:
         return GapLaw("undetermined", f"No law is claimed: {reason}.", verdict)
-
-
-def _is_attracting_up_to_phases(region: Region, report: AttractorReport) -> bool:
-    if report.fixed_point is None or report.spectral_radius > UNSTABLE or not region.periodic:
-        return False
-    return report.reaches_bound is not False and periodic_arms.losses_die_out(region)
 
 
 def _without_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
@@ -211,8 +207,9 @@ def _without_global_attractor(region: Region, report: AttractorReport) -> GapLaw
     return GapLaw("plateau", evidence, report.verdict, heights[0], rate_range=span)
 
 
-def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
-    verdict, sureness = report.verdict, _SURENESS[report.verdict]
+def _with_global_attractor(region: Region, report: AttractorReport, periodic: bool) -> GapLaw:
+    """If `periodic`, it is global only up to the phases of periodic arms."""
+    verdict, sureness = report.verdict, _EVEN_PHASES if periodic else _SURENESS[report.verdict]
     loses = region.loses_among(region.occupied)
     if loses and (height := plateaus.height(region, region.mu[None])):
         evidence = (
@@ -235,8 +232,10 @@ def _with_global_attractor(region: Region, report: AttractorReport) -> GapLaw:
             "the policy loses at its fixed point, but only in states so rare that the height of "
             "this plateau is lost in rounding"
         )
-    if verdict == "undecided" and periodic_arms.is_noiseless(region):
+    if periodic and periodic_arms.is_noiseless(region):
         evidence = f"The arms move without noise, and come to lose nothing {_WHOLE}."
+        if region.degenerate:
+            evidence += " At other N, a few can keep losing, for a gap of the order of 1/N."
         return GapLaw("zero", f"{evidence} {sureness}", verdict)
     rounding = ""
     try:

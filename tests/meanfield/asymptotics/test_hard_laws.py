@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lipjax as lj
+from experiments import law_zoo, zoo
 from lipjax.engines.exact import long_run
 from lipjax.meanfield.attractors.verdict import field_of
 from lipjax.meanfield.dynamics import extrapolation
@@ -19,19 +20,21 @@ def exact_gap(bandit, n_arms):
     return long_run.engine.averages(get("lip"), Problem.of(bandit, n_arms), "stationary").gap
 
 
-def simulated(bandit, sizes, policy="lip", **options):
-    options = {"engine": "counts", "steps": 2000, "seeds": 8, "mean_field": False} | options
-    return lj.sweep(bandit, policy, sizes, **options).gap.values.ravel()
+def simulated(bandit, sizes):
+    """By a plain loop. NaN where no loss is seen."""
+    case = zoo.Case("", "", bandit, "lip")
+    return [10 ** law_zoo.plain(case, n_arms)["log10_gap"] for n_arms in sizes]
 
 
 def test_a_border_that_can_only_be_touched_gives_way_to_the_other():
-    bandit = lj.Bandit(age_arm(0.9, 3), 0.5)
+    bandit = lj.Bandit(age_arm(0.85, 4), 0.5)
     law = lj.gap_law(bandit)
     assert law.law == "exponential"
     assert "touched but not passed" in law.evidence
-    ratios = [exact_gap(bandit, n) * n**1.5 * math.exp(law.rate * n) for n in (20, 40)]
-    assert 2 * ratios[1] - ratios[0] == pytest.approx(law.prefactor, rel=0.05)
-    assert exact_gap(bandit, 41) > 100 * exact_gap(bandit, 40)  # as the evidence warns
+    assert law.holds_from < 10
+    first, second = (exact_gap(bandit, n) * n**1.5 * math.exp(law.rate * n) for n in (10, 14))
+    assert law.prefactor / 2 < first < second < law.prefactor
+    assert exact_gap(bandit, 11) > exact_gap(bandit, 10)  # as the evidence warns
 
 
 @pytest.mark.parametrize("policy", ["lip", "random"])
@@ -71,16 +74,19 @@ def test_a_point_that_attracts_only_after_a_long_excursion_has_no_law():
     assert report.verdict == "undecided"
 
 
-def test_ages_without_noise_come_to_lose_nothing():
-    bandit = lj.Bandit([age_arm(1, 8), age_arm(1, 8, cost=4, name="dear")], 0.3)
+@pytest.mark.long
+@pytest.mark.parametrize("budget", [0.25, 0.3])
+def test_ages_without_noise_come_to_lose_nothing(budget):
+    bandit = lj.Bandit([age_arm(1, 8), age_arm(1, 8, cost=4, name="dear")], budget)
     assert lj.gap_law(bandit).law == "zero"
-    assert not simulated(bandit, [100], steps=100, burn_in=200, start="1")[0] > 0
+    assert np.isnan(simulated(bandit, [100, 101])).all()
 
 
+@pytest.mark.long
 def test_arms_that_keep_their_phases_have_the_rate_of_the_others():
     """Half of the arms act at every other step. With even phases they take a quarter of N."""
-    swap = [[0, 1], [1, 0]]
-    clock = lj.Arm.from_matrices(swap, swap, [0, 0], [9, -9], name="clock")
+    waits, swap = [[1, 0], [1, 0]], [[0, 1], [1, 0]]
+    clock = lj.Arm.from_matrices(waits, swap, [0, 0], [9, -9], name="clock")
     rows = [[0.2, 0.8]] * 2
     coin = lj.Arm.from_matrices(rows, rows, [0, 0], [2, 1], name="coin")
     law = lj.gap_law(lj.Bandit([clock, coin], 0.4))

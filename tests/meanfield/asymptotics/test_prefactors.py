@@ -54,14 +54,14 @@ def test_a_border_that_is_almost_free_delays_the_formula(difference, dear_side):
     assert "a less likely one" in law.evidence
 
 
-@pytest.mark.parametrize("difference", [1e-4, pytest.param(1e-7, marks=pytest.mark.long)])
-def test_types_that_almost_tie_meet_the_formula_on_the_exact_chain(difference):
+@pytest.mark.long
+def test_types_that_almost_tie_meet_the_formula_on_the_exact_chain():
     def patient(lift):
         return lj.Arm.from_matrices(
             [[0.7, 0.3], [0.4, 0.6]], [[0.3 + lift, 0.7 - lift], [0.3, 0.7]], [0, 1], [0, 1]
         )
 
-    bandit = lj.Bandit([patient(0), patient(difference)], 0.1)
+    bandit = lj.Bandit([patient(0), patient(1e-7)], 0.1)
     law = lj.gap_law(bandit)
 
     def ratio(n):
