@@ -139,7 +139,8 @@ def check_exponential(case, law, gaps):
     first = WHOLE * math.ceil(law.holds_from / WHOLE)
     if first * law.rate < VISIBLE:
         sizes = first, first + WHOLE * math.ceil(1.5 / law.rate / WHOLE)
-        rows = [measured(case, gaps, n, plain, MANY_RUNS) for n in sizes]
+        runs = min(MANY_RUNS, MANY_RUNS * 100 // case.bandit.n_states)  # fewer past 100 states
+        rows = [measured(case, gaps, n, plain, runs) for n in sizes]
     else:
         sizes = first, 3 * first
         rows = [measured(case, gaps, n, tilted) for n in sizes]
@@ -156,7 +157,8 @@ def check_exponential(case, law, gaps):
 
 
 def check_power(case, law, gaps):
-    rows = [measured(case, gaps, n, plain) for n in (10**6, 10**8)]
+    first = max(10**6, WHOLE * math.ceil((law.holds_from or 0) / WHOLE))
+    rows = [measured(case, gaps, n, plain) for n in (first, 100 * first)]
     exponent, error = slope(*rows, math.log(100))
     return abs(exponent - law.rate) < EXPONENT_ERROR, f"exponent {exponent:.2f} ± {error:.2f}"
 

@@ -34,25 +34,27 @@ def crossings(
     n_arms: float,
     steep: float = 1.0,
     most_steps: float = np.inf,
+    behind: tuple[float, float] = (FAR_BEHIND, FAR_BEHIND),
 ) -> list[BorderCrossing]:
     """The borders that matter at N = `n_arms` and above, the likeliest first.
 
     `known` holds the routes of `dominant_paths.cheapest`, and cannot be empty. Past the first
     border of a side, one is listed only if its price is over `steep` times the last one listed.
     Once the searches have followed `most_steps` steps, the remaining borders get no route.
+    `behind` stands for `FAR_BEHIND`, on the far side and on that of the first route.
     """
     minimiser, first = ActionMinimiser(region, tolerance, most_steps), known[0]
     largest = np.log(region.price(first.border, first.end)) - n_arms * first.rate
     found: list[BorderCrossing] = []
-    for side in -first.border.side, first.border.side:
-        borders = list(_outwards(region, side))
+    for side, slack in zip((-first.border.side, first.border.side), behind, strict=True):
+        borders = list(outwards(region, side))
         prices = [region.price(border, region.mu) for border in borders]
         paid, least = 0.0, first.rate
         for k, border in enumerate(borders):
             if prices[k] <= steep * paid:
                 continue
             # Nobody crosses a border without crossing the nearer ones, so the rates only grow.
-            ceiling = (np.log(max(prices[k:])) - largest + FAR_BEHIND) / n_arms
+            ceiling = (np.log(max(prices[k:])) - largest + slack) / n_arms
             if least > ceiling or region.reach(border, _levels_within(region, border)) != "maybe":
                 break
             bounds = _search(minimiser, known, border, ceiling)
@@ -69,7 +71,7 @@ def crossings(
     return sorted(found, key=lambda crossing: crossing.rate)
 
 
-def _outwards(region: Region, side: int) -> Iterator[Border]:
+def outwards(region: Region, side: int) -> Iterator[Border]:
     """The borders of one side from the first lossy one on. Some arms lie between any two."""
     first = next((border for border in region.lossy_borders() if border.side == side), None)
     if first is None:

@@ -3,14 +3,33 @@
 import numpy as np
 
 from lipjax.meanfield.asymptotics.borders import LOWER, UPPER, Region
+from lipjax.meanfield.asymptotics.crossings import outwards
+from lipjax.meanfield.dynamics.field import EDGE
 
 _NOISE = 1e-8  # of each flow: it stands for 1/√N
 _SEEN = 1e-3 * _NOISE  # of all arms
 _STEPS = 1000
+_FAR_DEARER = 100  # times the price of the borders through the fixed point
 
 
 def cause_losses(region: Region) -> bool:
     return _cross_a_lossy_border(region) or _lead_to_a_loss(region)
+
+
+def holds_from(region: Region) -> float | None:
+    """Roughly the N up to which a far dearer border can carry the gap, if there is one.
+
+    Its count is taken to be normal, with the variance of independent arms.
+    """
+    borders = [border for side in (UPPER, LOWER) for border in outwards(region, side)]
+    margins = np.array([border.margin for border in borders])
+    prices = np.array([region.price(border, region.mu) for border in borders])
+    own = prices[margins <= EDGE].max(initial=0)
+    dearer = prices > _FAR_DEARER * own
+    if own == 0 or not dearer.any():
+        return None
+    variance = region.field.budget * (1 - region.field.budget)
+    return float((2 * variance * np.log(prices[dearer] / own) / margins[dearer] ** 2).max())
 
 
 def _cross_a_lossy_border(region: Region) -> bool:

@@ -124,7 +124,9 @@ class GapLaw:
 
     @property
     def scope(self) -> str:
-        """The N for which an exponential formula is claimed. Empty for the other laws."""
+        """The N for which the formula is claimed. Empty if nothing is known of that."""
+        if self.law == "power" and self.holds_from:
+            return f"from N ≈ {_size(self.holds_from)}"
         if self.law != "exponential":
             return ""
         if self.holds_from is None:
@@ -226,7 +228,12 @@ def _with_global_attractor(region: Region, report: AttractorReport, periodic: bo
         )
         if loses:
             evidence += " A plateau too low to resolve may lie beneath that."
-        return GapLaw("power", f"{evidence} {sureness}", verdict, 0.5)
+        if late := fluctuations.holds_from(region):
+            evidence += (
+                f" But that border is almost free to cross, and up to about N = {_size(late)} a "
+                f"dearer one can carry the gap."
+            )
+        return GapLaw("power", f"{evidence} {sureness}", verdict, 0.5, holds_from=late)
     if loses:
         raise dominant_paths.Undetermined(
             "the policy loses at its fixed point, but only in states so rare that the height of "

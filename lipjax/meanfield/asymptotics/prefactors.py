@@ -25,6 +25,8 @@ _PREDICTED = 1.45  # the factor that the corrections may reach, which leaves roo
 _TOLERANCE = 1e-3  # of a further border's rate
 _STEEP = 2.0  # a further border is searched for where the price grows by this factor
 _MOST_STEPS = 20_000  # of those searches
+_EARLIEST = 1.5  # times 1/c: further borders are looked for that matter from this N on
+_BEHIND = 3.0  # and matter if their part of the gap is within e to this power of the largest
 _CLEAR = 0.5  # N times the cost of a path's dearest step, from which it is clear of the border
 _SIZES = np.logspace(0, 40, 1601)  # multiples of 1/c at which the corrections are looked at
 
@@ -70,7 +72,13 @@ def validity(region: Region, found: list[Route]) -> Validity:
 
 def _further_borders(region: Region, found: list[Route]) -> list[BorderCrossing]:
     """Those that have a part of their own. The others on a route's side are in its mean price."""
-    listed = crossings(region, found, _TOLERANCE, 1 / found[0].rate, _STEEP, _MOST_STEPS)
+    first = found[0]
+    n_arms = _EARLIEST / first.rate
+    # The searches are costly, and the mean price errs on the high side. If it is low, it will do.
+    mean_price = _mean_price(region, first, [], np.array([n_arms]))[0]
+    is_steep = mean_price > _PREDICTED * region.price(first.border, first.end)
+    behind = _BEHIND, _BEHIND if is_steep else -math.inf
+    listed = crossings(region, found, _TOLERANCE, n_arms, _STEEP, _MOST_STEPS, behind)
     further = [
         crossing
         for crossing in listed

@@ -85,3 +85,14 @@ def test_a_dear_state_that_is_seldom_held_delays_the_formula():
     assert ratio(*sizes_from(law.onset, [10])) < 0.2
     assert all(0.5 < ratio(n) < 2 for n in sizes_from(law.holds_from))
     assert "seldom held" in law.evidence
+
+
+def test_a_power_whose_border_is_almost_free_holds_late():
+    law = lj.gap_law(redrawn([0.45, 0.05, 0.05, 0.45], [3, 2 + 1e-6, 2, 1], 0.5))
+
+    def dear_over_cheap(n):
+        return 2 * math.exp(log_overshoot(0.45, n, n // 2) - log_overshoot(0.5, n, n // 2)) / 1e-6
+
+    assert law.law == "power"
+    assert dear_over_cheap(*sizes_from(law.holds_from, [1])) < 0.2
+    assert dear_over_cheap(*sizes_from(law.holds_from, [0.5])) > 1
