@@ -49,9 +49,11 @@ def _is_meaningful(name: str) -> bool:
     return bool(singular & _MEANINGFUL) or _squeezed(name).removesuffix("s") in _OURS
 
 
-def warn_ignored(place: object, kind: str, unread: Iterable[str], read: Iterable[str]) -> None:
+def warn_ignored(
+    place: object, kind: str, unread: Iterable[str], read: Iterable[str], advice: str = ""
+) -> None:
     """One warning for those `unread` names that look as if they should change the result."""
     names = [repr(name.strip()) for name in dict.fromkeys(unread) if _is_meaningful(name)]
     if names:
         what = f"{kind} {names[0]} was" if len(names) == 1 else f"{kind}s {listing(names)} were"
-        warn(f"{place}: the {what} ignored. Only these are read: {listing(read, 20)}")
+        warn(f"{place}: the {what} ignored. Only these are read: {listing(read, 20)}{advice}")

@@ -21,12 +21,12 @@ def check(what: str, amount: int, limit: int) -> None:
         raise LipjaxError(f"{amount:,} {what} is past the limit of {limit:,}")
 
 
-def check_sizes(sizes: ArrayLike, repeats: int = 1) -> None:
+def check_sizes(sizes: ArrayLike, repeats: int = 1, n_actions: int = rows.N_ACTIONS) -> None:
     """For types with these numbers of states, each `repeats` times."""
     counts = np.asarray(sizes, np.int64)
     check("arm types", len(counts) * repeats, MAX_TYPES)
     check("states in one type", int(counts.max(initial=0)), MAX_STATES)
-    check("transition probabilities", rows.N_ACTIONS * repeats * int(counts @ counts), MAX_ENTRIES)
+    check("transition probabilities", n_actions * repeats * int(counts @ counts), MAX_ENTRIES)
 
 
 def check_archive(archive: zipfile.ZipFile) -> None:

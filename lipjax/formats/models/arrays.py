@@ -6,11 +6,12 @@ import math
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from lipjax import rows
 from lipjax.bandit import Arm, Bandit
+from lipjax.checks.costs import GivenCosts, check_costs
 from lipjax.checks.labelled import labelled
 from lipjax.checks.layouts import Arranged, arrange
 from lipjax.errors import LipjaxError, listing, warn
@@ -19,9 +20,23 @@ from lipjax.formats.models import fit_record, matlab
 from lipjax.formats.models.contents import ModelContents, with_initial_laws
 
 _MATRICES = ("P0", "P1", "R0", "R1", "P", "R")
-_NUMERIC = (*_MATRICES, "budget", "shares", "at_most", "horizon", "discount", "initial")
-_LABELS = ("names", "states", "n_states", fit_record.KEY)
-_SAVED_ORDER = "arm,state,next:arm,state"
+_WITH_COSTS = ("costs", "allowed")
+_NUMERIC = (
+    *_MATRICES,
+    "budget",
+    "shares",
+    "at_most",
+    "horizon",
+    "discount",
+    "initial",
+    *_WITH_COSTS,
+)
+_LABELS = ("names", "states", "n_states", "actions", fit_record.KEY)
+# By the numbers of axes of the transitions and the rewards.
+_SAVED_ORDERS = {
+    (3, 3, 2, 2): "arm,state,next:arm,state",
+    (4, 3): "arm,state,action,next:arm,state,action",
+}
 
 _Keys = tuple[tuple[str, ...], tuple[str, ...]]
 
@@ -32,15 +47,18 @@ def read(path: Path, order: str | None) -> ModelContents:
     p = [labelled(arrays[key], key, transitions=True) for key in p_keys]
     r = [labelled(arrays[key], key, transitions=False) for key in r_keys]
     # What `save` wrote needs no note on its axes, even with as many arms as states.
-    if order is None and "n_states" in arrays and [x.values.ndim for x in p + r] == [3, 3, 2, 2]:
-        order = _SAVED_ORDER
-    arranged = arrange(p, r, order, {}, in_file=True)
-    count, size = arranged.rewards.shape[:2]
-    size_limits.check_sizes([size], count)
+    costs = _costs(arrays)
+    if order is None and "n_states" in arrays and (costs or len(p) > 1):
+        order = _SAVED_ORDERS.get(tuple(x.values.ndim for x in p + r))
+    arranged = arrange(p, r, order, {}, in_file=True, n_costs=costs.n_actions if costs else None)
+    count, size, n_actions = arranged.rewards.shape
+    size_limits.check_sizes([size], count, n_actions)
     for note in arranged.notes:
         warn(f"{path}: {note}")
-    budget, at_most = _scalar(arrays, "budget"), _scalar(arrays, "at_most")
-    arms = _with_initial(_arms(arranged, arrays), arrays.get("initial"))
+    several = costs and "budget" in arrays
+    budget = arrays["budget"].ravel().tolist() if several else _scalar(arrays, "budget")
+    at_most = _scalar(arrays, "at_most")
+    arms = _with_initial(_arms(arranged, arrays, costs), arrays.get("initial"))
     return ModelContents(
         arms,
         budget,
@@ -50,6 +68,15 @@ def read(path: Path, order: str | None) -> ModelContents:
         discount=_scalar(arrays, "discount"),
         record=_record(arrays.get(fit_record.KEY), arms),
     )
+
+
+def _costs(arrays: dict[str, np.ndarray]) -> GivenCosts | None:
+    if "costs" not in arrays:
+        return None
+    costs = arrays["costs"]
+    if costs.ndim == 2 and 1 in costs.shape:  # MATLAB has no vectors
+        costs = costs.ravel()
+    return GivenCosts.of(costs, arrays.get("allowed"), arrays.get("actions"), "")
 
 
 def _record(text: np.ndarray | None, arms: list[Arm]) -> fit_record.FitRecord | None:
@@ -74,8 +101,10 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
     except Exception as error:  # the libraries raise whatever their parsers do
         raise LipjaxError(f"not a readable {path.suffix} file ({error})") from None
     headers.warn_ignored(path, "array", unread, wanted)
+    if "costs" not in arrays:  # without which these mean nothing
+        arrays = {key: own for key, own in arrays.items() if key not in ("allowed", "actions")}
     for key, array in arrays.items():
-        kinds = "U" if key in ("names", "states") else "biuf"
+        kinds = "U" if key in ("names", "states", "actions") else "biuf"
         is_cells = key in _MATRICES and array.dtype == object
         if array.dtype.kind not in kinds and not is_cells and key != fit_record.KEY:
             raise LipjaxError(f"{key} holds values of the wrong kind ({array.dtype})")
@@ -128,7 +157,7 @@ def _npz(data: bytes) -> tuple[dict[str, np.ndarray], list[str]]:
     return arrays, unread
 
 
-def _arms(arranged: Arranged, arrays: dict[str, np.ndarray]) -> list[Arm]:
+def _arms(arranged: Arranged, arrays: dict[str, np.ndarray], given: GivenCosts | None) -> list[Arm]:
     """Types of different sizes are padded to the largest, and `n_states` gives their own."""
     p, r = arranged.transitions, arranged.rewards
     count, size = r.shape[:2]
@@ -144,12 +173,20 @@ def _arms(arranged: Arranged, arrays: dict[str, np.ndarray]) -> list[Arm]:
     ):
         raise LipjaxError(f"n_states must hold {count} whole numbers from 1 to {size}")
     labels = np.broadcast_to(states, (count, size))
-    if (sizes == size).all() and (labels == labels[0]).all():
-        return Arm.batch(p, r, names=names.tolist(), states=labels[0].tolist())
-    return [
-        Arm(p[k, :n, :, :n], r[k, :n], name=str(names[k]), states=labels[k, :n].tolist())
-        for k, n in enumerate(sizes.tolist())
-    ]
+    alike = (sizes == size).all() and (labels == labels[0]).all()
+    common = labels[0].tolist() if alike else [str(x) for x in range(size)]
+    checked = given and check_costs(given, names.tolist(), common, given.actions)
+    if alike:
+        costs = checked._asdict() if checked else {}
+        return Arm.batch(p, r, names=names.tolist(), states=common, **costs)
+    arms = []
+    for k, n in enumerate(sizes.tolist()):
+        own: dict[str, Any] = {"name": str(names[k]), "states": labels[k, :n].tolist()}
+        if checked:
+            own |= {"costs": checked.costs[k, :, :n], "allowed": checked.allowed[k, :n]}
+            own["actions"] = checked.actions
+        arms.append(Arm(p[k, :n, :, :n], r[k, :n], **own))
+    return arms
 
 
 def _with_initial(arms: list[Arm], given: np.ndarray | None) -> list[Arm]:
@@ -169,9 +206,9 @@ def encode(bandit: Bandit) -> bytes:
     """A compressed .npz."""
     sizes = np.diff(bandit.offsets)
     count, size = len(sizes), int(sizes.max())
-    size_limits.check_sizes([size], count)
-    p = np.zeros((count, size, rows.N_ACTIONS, size))
-    r = np.zeros((count, size, rows.N_ACTIONS))
+    size_limits.check_sizes([size], count, bandit.n_actions)
+    p = np.zeros((count, size, bandit.n_actions, size))
+    r = np.zeros((count, size, bandit.n_actions))
     for block in bandit.blocks:
         own = block.rewards.shape[1]
         p[block.types, :own, :, :own], r[block.types, :own] = block.transitions, block.rewards
@@ -182,15 +219,19 @@ def encode(bandit: Bandit) -> bytes:
             law[: arm.n_states] = np.nan if arm.initial is None else arm.initial
     if isinstance(bandit, fit_record.Recorded):
         optional[fit_record.KEY] = np.array(json.dumps(fit_record.encode(bandit.record)))
+    numbers = {"P0": p[:, :, 0], "P1": p[:, :, 1], "R0": r[..., 0], "R1": r[..., 1]}
+    if bandit.has_costs:
+        present = np.arange(size) < sizes[:, None]
+        costs, allowed = np.zeros((len(bandit.costs), *r.shape)), np.ones(r.shape, bool)
+        costs[:, present], allowed[present] = bandit.costs, bandit.allowed
+        numbers = {"P": p, "R": r, "costs": costs.swapaxes(0, 1), "allowed": allowed}
+        numbers["actions"] = np.array(bandit.arms[0].actions)
     file = io.BytesIO()
     np.savez_compressed(
         file,
         names=[arm.name for arm in bandit.arms],
         n_states=sizes,
-        P0=p[:, :, 0],
-        P1=p[:, :, 1],
-        R0=r[..., 0],
-        R1=r[..., 1],
+        **numbers,  # type: ignore[arg-type]
         budget=bandit.budget,
         at_most=bandit.at_most,
         shares=bandit.shares,

@@ -15,7 +15,7 @@ class ModelContents(NamedTuple):
     """The arguments of a `Bandit`, which checks them. None for those that the file leaves out."""
 
     arms: list[Arm]
-    budget: float | None = None
+    budget: float | list[float] | None = None
     shares: ArrayLike | None = None
     at_most: bool | None = None
     name: str | None = None

@@ -22,7 +22,9 @@ Json: TypeAlias = Any  # whatever a user's document holds, until it is checked
 
 _TOP = ("arms", "budget", "at_most", "horizon", "discount", "name", "source", fit_record.KEY)
 _MATRICES = ("P0", "P1", "R0", "R1")
-_ARM = (*_MATRICES, "name", "share", "states", "features", "capped", "initial", "source")
+_JOINT = ("P", "R")  # for all actions at once
+_DETAILS = ("name", "share", "states", "features", "capped", "initial", "source")
+_WITH_COSTS = ("costs", "allowed")
 _SLIP = 0.75  # difflib's likeness, from 0 to 1, at which a key is taken for a misspelling
 _NOT_STRUCTURE = re.compile(r'"(?:[^"\\\n]|\\.)*+"|\'[^\'\n]*+\'|#[^\n]*+|[^\[\]{}"\'#]++|["\']')
 
@@ -57,25 +59,44 @@ def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
 
 
 def read(path: Path, encoding: str | None) -> ModelContents:
-    document = _fields(parse(path, encoding, path.suffix.lower() == ".toml"), _TOP, ["arms"])
+    parsed = parse(path, encoding, path.suffix.lower() == ".toml")
+    arrays, has_costs = _form(parsed)
+    top_keys = (*_TOP, "actions") if has_costs else _TOP
+    arm_keys = (*arrays, *_DETAILS, *(_WITH_COSTS if has_costs or arrays == _JOINT else ()))
+    document = _fields(parsed, top_keys, ["arms"])
     if not isinstance(document["arms"], list) or not document["arms"]:
         raise LipjaxError("'arms' must be a list of at least one arm")
     size_limits.check("arm types", len(document["arms"]), size_limits.MAX_TYPES)
     entries = []
     for k, entry in enumerate(document["arms"]):
         with within(f"arms[{k}]"):
-            entries.append(_fields(entry, _ARM, _MATRICES))
-    size_limits.check_sizes([len(e["P0"]) if isinstance(e["P0"], list) else 0 for e in entries])
-    headers.warn_ignored(path, "key", (key for key in document if key not in _TOP), _TOP)
-    unread = (key for entry in entries for key in entry if key not in _ARM)
-    headers.warn_ignored(path, "arm key", unread, _ARM)
+            entries.append(_fields(entry, arm_keys, (*arrays, "costs") if has_costs else arrays))
+            if has_costs and "actions" in entry:
+                raise LipjaxError("'actions' are the same for all arms, and stand at the top")
+    sizes = [len(e[arrays[0]]) if isinstance(e[arrays[0]], list) else 0 for e in entries]
+    size_limits.check_sizes(sizes)
+    headers.warn_ignored(path, "key", (key for key in document if key not in top_keys), top_keys)
+    unread = (key for entry in entries for key in entry if key not in arm_keys)
+    headers.warn_ignored(path, "arm key", unread, arm_keys)
+    entries = [{key: entry[key] for key in arm_keys if key in entry} for entry in entries]
+    actions = document.get("actions") if has_costs else None
     budget, shares = _numeric(document.get("budget"), "budget"), _shares(entries)
-    arms = _all_alike(entries) or [_arm(k, entry, len(entries)) for k, entry in enumerate(entries)]
+    arms = _all_alike(entries, actions)
+    arms = arms or [_arm(k, entry, len(entries), actions) for k, entry in enumerate(entries)]
     criterion = {key: _numeric(document.get(key), key) for key in Criterion._fields}
     found = ModelContents(arms, budget, shares, document.get("at_most"), document.get("name"))
     if fit_record.is_one(document.get(fit_record.KEY)):
         found = found._replace(record=fit_record.decode(document[fit_record.KEY], arms))
     return found._replace(**criterion)
+
+
+def _form(document: Json) -> tuple[tuple[str, ...], bool]:
+    """The arrays that every arm must have, and whether it must have costs too."""
+    arms = document.get("arms") if isinstance(document, dict) else None
+    entries = [own for own in arms if isinstance(own, dict)] if isinstance(arms, list) else []
+    is_joint = bool(entries) and "P" in entries[0] and "P0" not in entries[0]
+    has_costs = any(entry.get("costs") is not None for entry in entries)
+    return _JOINT if is_joint else _MATRICES, has_costs
 
 
 def _shares(entries: list[dict[str, Json]]) -> list[float] | None:
@@ -113,19 +134,23 @@ def _numeric(value: Json, what: str) -> Json:
         raise LipjaxError(f"{what}: {error}") from None
 
 
-def _arm(k: int, entry: dict[str, Json], count: int) -> Arm:
+def _arm(k: int, entry: dict[str, Json], count: int, actions: Json) -> Arm:
     name = str(entry.get("name", "arm" if count == 1 else f"arm {k}"))
     if not isinstance(entry.get("states", []), list):
         raise LipjaxError(f"arm {name!r}: 'states' must be a list of labels")
     described = "states", "features", "capped"
     details: Json = {key: entry[key] for key in described if key in entry}
-    if "initial" in entry:
-        details["initial"] = _numeric(entry["initial"], f"arm {name!r}: initial")
+    details["actions"] = actions
+    for key in entry.keys() & {"initial", *_WITH_COSTS}:
+        details[key] = _numeric(entry[key], f"arm {name!r}: {key}")
+    if "P" in entry:
+        p, r = (_numeric(entry[key], f"arm {name!r}: {key}") for key in _JOINT)
+        return Arm(p, r, name=name, order="state,action,next", **details)
     matrices = (_numeric(entry[key], f"arm {name!r}: {key}") for key in _MATRICES)
     return Arm.from_matrices(*matrices, name=name, **details)
 
 
-def _all_alike(entries: list[dict[str, Json]]) -> list[Arm] | None:
+def _all_alike(entries: list[dict[str, Json]], actions: Json) -> list[Arm] | None:
     """A cohort of plain arms with the same states, checked in one batch. Otherwise None."""
     states = entries[0].get("states")
     if not isinstance(states, list | None):
@@ -134,22 +159,48 @@ def _all_alike(entries: list[dict[str, Json]]) -> list[Arm] | None:
         if entry.get("states") != states or entry.keys() & {"features", "capped", "initial"}:
             return None
     try:
-        P0, P1, R0, R1 = (np.array([entry[key] for entry in entries]) for key in _MATRICES)
-        p, r = np.stack([P0, P1], axis=2), np.stack([R0, R1], axis=2)
-    except ValueError:
+        keys = set().union(*entries) & {*_MATRICES, *_JOINT, *_WITH_COSTS}
+        found = {key: np.array([entry[key] for entry in entries]) for key in keys}
+        p, r = (
+            found[key] if key in found else np.stack([found[f"{key}0"], found[f"{key}1"]], axis=2)
+            for key in _JOINT
+        )
+    except (KeyError, ValueError):
         return None
-    if p.dtype.kind not in "if" or r.dtype.kind not in "if" or p.shape != (*r.shape, r.shape[1]):
+    if p.dtype.kind not in "if" or r.dtype.kind not in "if" or r.ndim != 3:
         return None
-    return Arm.batch(p, r, names=[entry.get("name", "arm") for entry in entries], states=states)
+    # An arm at a time, a message on shapes can name its arm.
+    costs, allowed = (found.get(key) for key in _WITH_COSTS)
+    if p.shape != (*r.shape, r.shape[1]) or r.shape[2] != (2 if costs is None else costs.shape[-1]):
+        return None
+    if allowed is not None and (allowed.dtype != bool or allowed.shape != r.shape):
+        return None
+    if costs is not None:
+        if costs.dtype.kind not in "if" or not 2 <= costs.ndim <= 4:
+            return None
+        costs = np.expand_dims(costs, list(range(1, 5 - costs.ndim)))
+        if costs.shape[2] not in (1, r.shape[1]):
+            return None
+    names = [entry.get("name", "arm") for entry in entries]
+    return Arm.batch(
+        p, r, names=names, states=states, costs=costs, allowed=allowed, actions=actions
+    )
 
 
 def encode(bandit: Bandit) -> bytes:
     """JSON, with one arm a line."""
-    arms = []
+    arms, forbids = [], not bandit.allowed.all()
     for arm, share in zip(bandit.arms, bandit.shares.tolist(), strict=True):
         entry: dict[str, Json] = {"name": arm.name, "share": share, "states": arm.states}
-        entry |= {f"P{u}": arm.transitions[:, u].tolist() for u in (0, 1)}
-        entry |= {f"R{u}": arm.rewards[:, u].tolist() for u in (0, 1)}
+        if arm.costs is None:
+            entry |= {f"P{u}": arm.transitions[:, u].tolist() for u in (0, 1)}
+            entry |= {f"R{u}": arm.rewards[:, u].tolist() for u in (0, 1)}
+        else:
+            entry |= {"P": arm.transitions.tolist(), "R": arm.rewards.tolist()}
+            is_flat = len(arm.costs) == 1 and (arm.costs == arm.costs[0, 0]).all()
+            entry["costs"] = (arm.costs[0, 0] if is_flat else arm.costs).tolist()
+            if forbids:
+                entry["allowed"] = arm.allowed.tolist()
         if arm.features is not None:
             entry["features"] = arm.features.tolist()
         if arm.capped:
@@ -158,6 +209,8 @@ def encode(bandit: Bandit) -> bytes:
             entry["initial"] = arm.initial.tolist()
         arms.append(json.dumps(entry))
     rule = {"name": bandit.name, "budget": bandit.budget, "at_most": bandit.at_most}
+    if bandit.has_costs:
+        rule["actions"] = bandit.arms[0].actions
     head = json.dumps(rule | bandit.criterion.given)
     text = head.removesuffix("}") + ', "arms": [\n ' + ",\n ".join(arms) + "\n]"
     if isinstance(bandit, fit_record.Recorded):

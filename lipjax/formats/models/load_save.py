@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,7 +11,7 @@ import pandas as pd
 from lipjax.bandit import Bandit
 from lipjax.errors import LipjaxError, listing, unknown, warn, within
 from lipjax.formats import files
-from lipjax.formats.models import arrays, documents, fit_record, transitions
+from lipjax.formats.models import arrays, documents, fit_record, table_writer, transitions
 from lipjax.formats.models.contents import ModelContents
 from lipjax.formats.tabular import tables
 from lipjax.models import BUILT_IN
@@ -19,12 +19,12 @@ from lipjax.models import BUILT_IN
 Built = TypeVar("Built")
 
 _DOCUMENTS, _ARRAYS = (".json", ".toml"), (".npz", ".mat")
-_ENCODERS = {".json": documents.encode, ".npz": arrays.encode, ".csv": transitions.encode}
+_ENCODERS = {".json": documents.encode, ".npz": arrays.encode, ".csv": table_writer.encode}
 
 
 def load(
     source: str | os.PathLike[str] | pd.DataFrame,
-    budget: float | None = None,
+    budget: float | Sequence[float] | None = None,
     *,
     at_most: bool | None = None,
     order: str | None = None,
@@ -61,14 +61,15 @@ def load(
         budget = found.budget if budget is None else budget
         at_most = found.at_most if at_most is None else at_most
         if budget is None:
-            raise LipjaxError(
-                "it gives no budget. Set the share of active arms, as in --budget 0.3"
-            )
+            costs = found.arms[0].costs
+            what = "the share of active arms" if costs is None else "the most to spend per arm"
+            example = ",".join(["0.3"] * (1 if costs is None else len(costs)))
+            raise LipjaxError(f"it gives no budget. Set {what}, as in --budget {example}")
         bandit = Bandit(
             found.arms,
             budget,
             shares=found.shares,
-            at_most=False if at_most is None else at_most,
+            at_most=at_most,
             name=name if found.name is None else found.name,
             horizon=found.horizon if horizon is None else horizon,  # type: ignore[arg-type]
             discount=found.discount if discount is None else discount,

@@ -36,6 +36,7 @@ class _HeaderSearch:
     required: Sequence[str]
     known: Sequence[str]
     sampled: int  # rows
+    unlisted: Collection[str] = ()
     misses: list[_Header] = field(default_factory=list)
 
     def among(self, rows: Iterator[TextRow]) -> _Header | None:
@@ -68,7 +69,8 @@ class _HeaderSearch:
             where = f"{unit} {row.line}: " if unit else ""
             raise LipjaxError(f"{where}two columns are called {twice[0]!r}")
         unread = [cell for cell, name in zip(row.cells, names, strict=True) if not name]
-        headers.warn_ignored(source, "column", unread, self.known)
+        listed = [name for name in self.known if name not in self.unlisted]
+        headers.warn_ignored(source, "column", unread, listed)
         return {name: names.index(name) for name in self.known if name in names}
 
     def sample(self, header: _Header, rows: Iterator[TextRow]) -> dict[str, list[str]]:
@@ -99,13 +101,15 @@ def read(
     encoding: str | None = None,
     numeric: Collection[str] = (),
     sampled: int = 0,
+    unlisted: Sequence[str] = (),
 ) -> Table:
     """The first table whose header has the `required` columns. Other columns are ignored.
 
     The `numeric` columns are read much faster, but only through `Table.numbers`. The first
-    `sampled` rows make `Table.sample`.
+    `sampled` rows make `Table.sample`. The `unlisted` columns are optional ones that no
+    warning names.
     """
-    search = _HeaderSearch(required, [*required, *optional], sampled)
+    search = _HeaderSearch(required, [*required, *optional, *unlisted], sampled, unlisted)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, "the DataFrame", search, numeric)
     if source.suffix.lower() == ".xlsx":
