@@ -3,6 +3,7 @@
 import sys
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 import lipjax as lj
 from experiments import programmes
 from experiments.report import header, row
+from lipjax.cohorts import standard_errors
 from lipjax.cohorts.estimation import estimate
 
 
@@ -117,6 +119,12 @@ class Trial(NamedTuple):
         return abs(self.promised - self.gain) <= max(0.25 * self.gain, 2 * self.error)
 
 
+def _no_errors(bandit, *_):
+    return standard_errors.IndexErrors(np.zeros(bandit.n_states), [])
+
+
+# The index's standard errors would take half of the time, and play no part in a schedule.
+@mock.patch.object(standard_errors, "of_index", _no_errors)
 def trials(kind, seed, methods=METHODS, count=2000):
     """Each method's schedule, from one log of one programme."""
     rng = np.random.default_rng(seed)

@@ -12,7 +12,7 @@ from lipjax.formats.models.fit_record import DesignCoding, FeatureCoding
 MOST_LEVELS = 40  # of a category. People at rarer ones count as average
 _MOST_PRODUCTS = 60
 _CLIPPED = 0.005  # of the people at each end, so that a slip such as an age of 450 weighs little
-_FEW_VALUES = 8  # a number with no more may be a code for a category, and may bend at each
+_FEW_VALUES = 12  # a number with no more may be a code for a category, and may bend at each
 
 
 def coding(values: Mapping[str, np.ndarray]) -> DesignCoding:

@@ -15,20 +15,18 @@ from lipjax.checks import ACTIONS
 from lipjax.cohorts import (
     design_matrix,
     final_states,
-    off_policy,
-    personal,
-    pooled,
     single_subsidy,
     standard_errors,
 )
-from lipjax.cohorts.final_states import FinalStates
-from lipjax.cohorts.off_policy import Expected, Method
-from lipjax.cohorts.pooled import ArmParameters, EntryLayout, FittedArms
+from lipjax.cohorts.fitting import LogFit
+from lipjax.cohorts.off_policy import Expected
+from lipjax.cohorts.pooled import ArmParameters
 from lipjax.cohorts.single_subsidy import Aim, Prices
 from lipjax.errors import LipjaxError, listing, warn, within
 from lipjax.formats.logs import labels, observations
+from lipjax.formats.logs.log_rewards import Rewards
 from lipjax.formats.logs.observations import Conventions, Log
-from lipjax.formats.models.fit_record import FitRecord, Recorded, TypeRecord
+from lipjax.formats.models.fit_record import Recorded
 from lipjax.solve import Relaxation, relax
 
 Labels = str | float | Iterable[str | float] | None
@@ -61,7 +59,7 @@ def estimate(
     *,
     per_arm: bool = False,
     smoothing: float = 1.0,
-    rewards: observations.Rewards | None = None,
+    rewards: Rewards | None = None,
     period: float | str | None = None,
     at_most: bool = False,
     encoding: str | None = None,
@@ -119,7 +117,7 @@ def estimate(
             raise LipjaxError("an arm for each id needs a column 'id'")
         states = final_states.find(seen, conventions, smoothing)
         del seen
-        found, notes = _estimated(_Fit(states, smoothing, per_arm), settings, conventions.missing)
+        found, notes = _estimated(LogFit(states, smoothing, per_arm), settings, conventions.missing)
     for note in notes:
         warn(f"{place}: {note}")
     return found
@@ -143,91 +141,12 @@ def _one_state(given: str | float | None) -> str | None:
     return str(given).strip()
 
 
-class _Fit:
-    """The arms that a log shows: one for each type, or one for each id."""
-
-    def __init__(self, states: FinalStates, smoothing: float, per_arm: bool) -> None:
-        log = states.log
-        self.states, self.smoothing, self.by_history = states, smoothing, per_arm
-        self.types = EntryLayout.of(np.array([len(own) for own in log.states]))
-        self.typical = self._pooled(log)
-        self.design = design_matrix.coding(log.features) if log.features else None
-        self.people: personal.People | None = None
-        self.personal: personal.PersonalFit | None = None
-        self.arms, self.names = self.typical.arms, log.types
-        self.type_of = np.arange(len(log.types))  # [arm]
-        if self.design or per_arm:
-            self.people = personal.People.of(log, self.types, self.design, per_arm)
-            self.personal = personal.fit(log, self.people, self.typical, {})
-            self.arms, self.names, self.type_of = self.personal.arms, log.ids, log.type_of_id
-
-    def _pooled(self, log: Log) -> pooled.PooledFit:
-        return pooled.fit(log, self.types, self.smoothing, self.states.final, self.states.entered)
-
-    def expected(self, aim: Aim, record: FitRecord) -> Expected:
-        """What the schedule earns, by fitting again to parts of the log."""
-        log, people = self.states.log, self.people
-        inert = np.concatenate([own.inert for own in record.types])
-        if people is None:
-            return off_policy.expected(log, self._method(None, aim, inert))
-        method = self._method(people, aim, self.by_arm(inert))
-        if not people.by_history:
-            return off_policy.expected(log, method)
-        if self.design:
-            plain = self._method(people._replace(by_history=False), aim, method.final)
-        else:
-            start = np.bincount(people.type_states(), aim.start)
-            plain = self._method(None, aim._replace(start=start), inert)
-        found = off_policy.expected(log, plain)
-        return off_policy.with_history(log, found, plain, method, self.arms)
-
-    def _method(self, people: personal.People | None, aim: Aim, inert: np.ndarray) -> Method:
-        def again(part: Log) -> FittedArms:
-            typical = self._pooled(part)
-            if people is None or self.personal is None:
-                return typical.arms
-            return personal.fit(part, people, typical, self.personal.regressions).arms
-
-        return Method(again, people, aim, inert)
-
-    def by_arm(self, values: np.ndarray) -> np.ndarray:
-        """[flat state of the arms], from values over those of the types."""
-        return values if self.people is None else values[self.people.type_states()]
-
-    def shares(self) -> np.ndarray | None:
-        """By the types' numbers of ids, or without ids, of rows."""
-        log = self.states.log
-        if self.people is not None:
-            return None
-        if log.ids:
-            return np.bincount(log.type_of_id, minlength=len(log.types))
-        by_state = np.bincount(log.state, log.weight, self.types.sizes.sum())
-        return np.add.reduceat(by_state, self.types.offsets)
-
-    def built(self, model: ArmParameters, started: bool = False) -> list[Arm]:
-        states = [self.states.log.states[k] for k in self.type_of]
-        start = self.by_arm(self.states.start) if started else None
-        return self.arms.layout.arms(model, self.names, states, start)
-
-    def record(self, missing: tuple[str, ...]) -> FitRecord:
-        log, typical = self.states.log, self.typical.arms
-        arms = self.types.arms(typical.model, log.types, log.states)
-        visits = typical.visits.reshape(-1, rows.N_ACTIONS)
-        types = []
-        for k, (arm, first) in enumerate(zip(arms, self.types.offsets, strict=True)):
-            own = slice(first, first + arm.n_states)
-            coefficients = None if self.personal is None else self.personal.coefficients[k]
-            types.append(TypeRecord(arm, visits[own], self.states.final[own], coefficients))
-        type_of_id = None if self.people is None else self.type_of
-        return FitRecord(tuple(types), type_of_id, self.design, missing)
-
-
 class _Outcome(NamedTuple):
     model: Estimated
     notes: list[str]
 
 
-def _estimated(fit: _Fit, settings: Bandit, missing: tuple[str, ...]) -> _Outcome:
+def _estimated(fit: LogFit, settings: Bandit, missing: tuple[str, ...]) -> _Outcome:
     states, long_run = fit.states, settings.criterion.long_run
     log, per_id = states.log, fit.people is not None
     found = Estimated(
@@ -277,7 +196,7 @@ def _estimated(fit: _Fit, settings: Bandit, missing: tuple[str, ...]) -> _Outcom
     return _Outcome(found, notes + doubts.notes)
 
 
-def _solution(bandit: Bandit, aim: Aim, fit: _Fit) -> Relaxation | Prices:
+def _solution(bandit: Bandit, aim: Aim, fit: LogFit) -> Relaxation | Prices:
     has_final = bool(fit.states.final.any())
     if not single_subsidy.is_needed(bandit, has_final and fit.people is not None):
         try:
@@ -297,7 +216,7 @@ def _possible(expected: Expected, rewards: np.ndarray) -> Expected:
     return Expected(float(reward), expected.reward_se, float(random))
 
 
-def _at_the_end(fit: _Fit) -> Expected:
+def _at_the_end(fit: LogFit) -> Expected:
     """The long-run reward of any schedule, if all end in final states that earn the same."""
     entered = fit.states.entered
     rewards = np.unique(fit.typical.arms.model.r.reshape(-1, rows.N_ACTIONS)[entered])
@@ -316,7 +235,7 @@ def _unseen(bandit: Bandit, visits: np.ndarray) -> tuple[list[tuple[str, int]], 
     return pairs
 
 
-def _unseen_note(log: Log, fit: _Fit) -> list[str]:
+def _unseen_note(log: Log, fit: LogFit) -> list[str]:
     visits = fit.typical.arms.visits.reshape(-1, rows.N_ACTIONS)
     empty = (visits == 0) & ~fit.states.final[:, None]
     if not empty.any():

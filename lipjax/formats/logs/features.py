@@ -71,12 +71,23 @@ def read(
             notes += missing_codes.sentinel_note(key(name), pd.unique(values[name]))
         else:
             by_row, texts = categories(column)
+            notes += _words_note(name, texts)
             values[name] = np.where(first < 0, "", np.array(texts, object)[by_row[first]])
         if (by_row[given] != by_row[first][ids.codes[given]]).any():
             changing.append(repr(name))
     if changing:
         notes.append(f"{listing(changing)} can change within an id. Its earliest value was used")
     return Features(values, notes)
+
+
+def _words_note(name: str, texts: list[str]) -> list[str]:
+    words = [repr(text) for text in texts if text and not _looks_numeric(text)]
+    if len(words) >= sum(map(bool, texts)) / 2:
+        return []
+    return [
+        f"the {key(name)} was read as categories, because it has {listing(words, 4)} among its "
+        f"numbers. If that stands for a missing value, name it in --missing"
+    ]
 
 
 def _are_given(column: Column) -> np.ndarray:

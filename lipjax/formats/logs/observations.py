@@ -4,8 +4,6 @@ Within a row the state comes first, then the action, then the reward. Nothing he
 order of the rows: types, ids and states are sorted.
 """
 
-import math
-import numbers
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,13 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lipjax.errors import LipjaxError, listing, unknown, warn
-from lipjax.formats.logs import features, labels, missing_codes, periods, times
-from lipjax.formats.tabular import cells, tables
+from lipjax.errors import LipjaxError, listing, warn
+from lipjax.formats.logs import features, labels, log_rewards, missing_codes, periods, times
+from lipjax.formats.tabular import tables
 from lipjax.formats.tabular.columns import Column, Table
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, object]
-Rewards: TypeAlias = Mapping[str, float] | Mapping[int, float]
 
 _TIMES = ("time", "date", "timestamp", "period", "step", "t", "day", "week", "month")
 _LESSER_TIMES = ("quarter", "wave", "year")  # the first of them is the time if no other is there
@@ -28,8 +25,6 @@ _OPTIONAL = ("id", *_TIMES, *_LESSER_TIMES, "next_state", "reward", "type", "cou
 _NUMERIC = (*_TIMES, "reward", "count")
 _NO_FEATURES = ("id", "time", "state", "action", "next_state", "reward")
 _SAMPLED = 3000  # rows that show whether an unread column describes people
-_LARGEST = 1e100  # of a reward or a count, so that sums of squares stay finite
-_GIVE_REWARDS = "Add a column 'reward', or give rewards by state, as in --rewards well=1,ill=0"
 
 
 class Conventions(NamedTuple):
@@ -106,13 +101,13 @@ def as_table(source: Source) -> Path | pd.DataFrame:
 def read(
     source: Source,
     encoding: str | None = None,
-    rewards: Rewards | None = None,
+    rewards: log_rewards.Rewards | None = None,
     period: float | str | None = None,
     conventions: Conventions = Conventions(),  # noqa: B008
 ) -> Log:
     """`rewards` gives them by state, in place of a column."""
     length = None if period is None else periods.Period.of(period)
-    given = None if rewards is None else _checked(rewards)
+    given = None if rewards is None else log_rewards.checked(rewards)
     table = _table(source, encoding, conventions.features)
     notes: list[str] = []
     try:
@@ -203,7 +198,7 @@ def _log(
     type_of_id = np.zeros(0, int) if ids is None else labels.type_of_id(table, ids, types)
     states, state, moved = labels.states(table, types, conventions.exit)
     notes += labels.odd_states_note(states, [*(given or ()), *conventions.final])
-    action = labels.actions(table, conventions.actions)
+    action = written = labels.actions(table, conventions.actions)
     order, steps = _sequence(table, ids, period)
     if steps is not None:
         notes += steps.notes
@@ -217,10 +212,12 @@ def _log(
         raise LipjaxError(f"{flag} is for a log of id and time, without a column 'next_state'")
     assert moved is not None
     if given is None:
-        by_state, reward = None, _rewards(table)
+        by_state, reward = None, log_rewards.column(table)
         notes += missing_codes.sentinel_note("reward", pd.unique(reward))
+        if conventions.action_precedes:
+            reward = log_rewards.realigned(reward, state, written, action)
     else:
-        by_state = _by_state(given, states, conventions.exit, notes)
+        by_state = log_rewards.by_state(given, states, conventions.exit, notes)
         reward = by_state[state]
     weight = _weights(table)
     # A trajectory's last row needs only its state, so nothing is said of that.
@@ -231,7 +228,7 @@ def _log(
     if not (used & (moved >= 0)).any():
         raise LipjaxError("no row has a state, an action and a next state")
     if np.isnan(reward[used]).all():
-        raise LipjaxError(f"no row has a reward. {_GIVE_REWARDS}")
+        raise LipjaxError(f"no row has a reward. {log_rewards.GIVE_REWARDS}")
     if order is None:
         keys = [reward, weight, moved, action, state]
         order = np.lexsort(keys if ids is None else [*keys, ids.codes])
@@ -255,7 +252,9 @@ def _log(
         weight=weight[kept] if "count" in table.columns else weight[: len(kept)],
         continued=_continued(ids, order, used, state, moved) if ids and is_timed else None,
         by_state=by_state,
-        idle_reward=_mean_by_state(state[action < 0], reward[action < 0], sum(map(len, states))),
+        idle_reward=log_rewards.mean_by_state(
+            state[action < 0], reward[action < 0], sum(map(len, states))
+        ),
         endings=_endings(ids, steps, used, state) if ids and steps else None,
         period=None if steps is None else steps.period,
         breaks=0 if steps is None else steps.breaks,
@@ -285,10 +284,6 @@ def _endings(ids: Column, steps: periods.Steps, used: np.ndarray, state: np.ndar
     return Endings(state[last], np.where(used[last], row, -1), steps.early)
 
 
-def _mean_by_state(state: np.ndarray, reward: np.ndarray, count: int) -> np.ndarray:
-    return pd.Series(reward).groupby(state).mean().reindex(range(count)).to_numpy()
-
-
 def _time_columns(table: Table) -> tuple[str | None, str | None]:
     """The column of times, and one that adds the time of day to its dates."""
     present, clock = [name for name in _TIMES if name in table.columns], None
@@ -305,51 +300,17 @@ def _time_columns(table: Table) -> tuple[str | None, str | None]:
     return next(iter(present), None), clock
 
 
-def _rewards(table: Table) -> np.ndarray:
-    if "reward" not in table.columns:
-        raise LipjaxError(f"it gives no rewards. {_GIVE_REWARDS}")
-    reward = table.numbers(["reward"])["reward"]
-    if (bad := np.abs(reward) > _LARGEST).any():
-        raise table.fail_all(bad, "the reward is too large")
-    return reward
-
-
 def _weights(table: Table) -> np.ndarray:
     if "count" not in table.columns:
         return np.broadcast_to(1.0, len(table.lines))
     if "next_state" not in table.columns:
         raise LipjaxError("a column 'count' counts transitions, so it needs a column 'next_state'")
     count = table.numbers(["count"])["count"]
-    if not (valid := (count >= 0) & (count <= _LARGEST) & (count == np.floor(count))).all():
+    if not (
+        valid := (count >= 0) & (count <= log_rewards.LARGEST) & (count == np.floor(count))
+    ).all():
         raise table.fail_all(~valid, "the count is not a whole number from 0 up")
     return count
-
-
-def _checked(rewards: Rewards) -> dict[str, float]:
-    if not hasattr(rewards, "items"):
-        raise LipjaxError("rewards must give a number for each state, as in {'well': 1, 'ill': 0}")
-    for state, reward in rewards.items():
-        if not (isinstance(reward, numbers.Real) and math.fabs(reward) <= _LARGEST):
-            raise LipjaxError(f"the reward of state {state!r} is {reward!r}, not a finite number")
-    return {labels.plain(state): float(reward) for state, reward in rewards.items()}
-
-
-def _by_state(
-    given: dict[str, float], states: list[tuple[str, ...]], exit: str | None, notes: list[str]
-) -> np.ndarray:
-    if exit is not None:
-        given = {labels.plain(exit): 0.0} | given
-    flat = [label for own in states for label in own]
-    known = {cells.as_whole(label): label for label in flat}
-    strangers = [state for state in given if state not in known]
-    if lacking := [repr(label) for state, label in known.items() if state not in given]:
-        if strangers:
-            raise unknown("state in the rewards:", strangers[0], known.values())
-        raise LipjaxError(f"the rewards leave out the states {listing(lacking)}")
-    if strangers:
-        names = listing(map(repr, strangers))
-        notes.append(f"the log never shows the states {names}, so they are left out")
-    return np.array([given[cells.as_whole(label)] for label in flat])
 
 
 def _rows_note(table: Table, lacking: np.ndarray, what: str) -> list[str]:

@@ -129,6 +129,10 @@ def test_named_actions():
 def test_an_action_that_precedes_its_state():
     log = PLAIN.assign(action=PLAIN.groupby("id").action.shift(1))
     assert steps(log, action_precedes=True) == steps(PLAIN)
+    shifted, plain = (
+        own.assign(reward=(own.state == "b") - own.action / 4) for own in (log, PLAIN)
+    )
+    assert steps(shifted, action_precedes=True) == steps(plain)
 
 
 def test_features_by_id():
@@ -171,3 +175,12 @@ def test_what_is_no_log_is_named(data, message, tmp_path):
     (tmp_path / "log.csv").write_bytes(data)
     with pytest.raises(lj.LipjaxError, match=message):
         steps(tmp_path / "log.csv")
+
+
+def test_a_word_among_a_features_numbers():
+    log = PLAIN.assign(age=np.where(IDS == 0, "refused", (30 + IDS).astype(str)))
+    with pytest.warns(lj.LipjaxWarning, match="read as categories, because it has 'refused'"):
+        steps(log, features=("age",))
+    named = Conventions(features=("age",), missing=("refused",))
+    found = observations.read(log, conventions=named).features["age"]
+    np.testing.assert_array_equal(found, [np.nan, *range(31, 38)])
