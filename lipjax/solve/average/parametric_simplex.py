@@ -64,7 +64,7 @@ def _last_pivot(mdps: Mdps, passive_share: np.ndarray) -> tuple[np.ndarray, np.n
     """The policies [arm, state] on both sides of that share, and the subsidy [arm] between them."""
     after = np.ones(mdps.speed.shape, bool)
     before, subsidy, going = after.copy(), np.zeros(len(after)), np.arange(len(after))
-    for _ in range(_PIVOTS * after.shape[1]):
+    for _ in range(_PIVOTS * mdps.speed.shape[-1]):
         values = evaluate(mdps.take(going), after[going])
         is_short = values.gain[:, 0, 1] < passive_share[going]
         going = going[is_short]
