@@ -41,7 +41,7 @@ def relaxations(bandits: Sequence[Bandit]) -> list[Relaxation | None]:
     by_size = defaultdict(list)
     for place, bandit in enumerate(bandits):
         arm = bandit.arms[0]
-        is_simple = len(bandit.arms) == 1 and not (bandit.at_most or arm.capped)
+        is_simple = len(bandit.arms) == 1 and not (bandit.at_most or bandit.has_costs or arm.capped)
         if is_simple and 1 < arm.n_states <= _MOST_STATES and arm.transitions.all():
             by_size[arm.n_states].append(place)
     found: list[Relaxation | None] = [None] * len(bandits)

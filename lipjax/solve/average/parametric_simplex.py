@@ -55,7 +55,8 @@ def solve(transitions: np.ndarray, rewards: np.ndarray, budgets: np.ndarray) -> 
     is_plain &= (splits | (before == (index > 0))).all(axis=1)
     is_plain &= (np.diff(np.sort(index)) > _CLEAR * scale[:, None]).all(axis=1)
     is_plain &= ((occupation > _CLEAR) == taken).all(axis=(1, 2))
-    q_values = (bias - bias[:, :1])[..., None] - action_losses(index)
+    losses = action_losses(index.ravel()).reshape(rewards.shape)
+    q_values = (bias - bias[:, :1])[..., None] - losses
     bound = gain - (1 - budgets) * subsidy
     return Solutions(is_plain, bound, subsidy, gain, index, q_values, occupation)
 
