@@ -31,7 +31,7 @@ def command(
     at_most: flags.AtMost = None,
     horizon: flags.Horizon = None,
     discount: flags.Discount = None,
-    policy: Annotated[str, Option(help="lip, whittle, myopic or random.")] = "lip",
+    policy: Annotated[str, Option(help="lip, whittle, myopic, random or lookahead.")] = "lip",
     seed: flags.Seed = 0,
     parameters: flags.Parameters = None,
     order: flags.Order = None,

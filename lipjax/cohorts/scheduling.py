@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lipjax.bandit import Bandit, Criterion
-from lipjax.cohorts import final_states, members, multichain, single_subsidy
+from lipjax.cohorts import by_counts, final_states, members, multichain, single_subsidy
 from lipjax.errors import LipjaxError, checked_integer, listing, unknown, warn, within
 from lipjax.formats import load
 from lipjax.formats.logs import current_states
@@ -17,7 +17,7 @@ from lipjax.formats.models.fit_record import FitRecord, Recorded
 from lipjax.models import BUILT_IN
 from lipjax.solve import priority_orders
 from lipjax.solve.horizon.optimal_plan import check_size
-from lipjax.solve.relaxation import relax, staged
+from lipjax.solve.relaxation import Relaxation, relax, staged
 
 _LITTLE_DATA = 10  # transitions from a state under an action
 
@@ -33,8 +33,22 @@ def _priority_policy(policy: str | priority_orders.MayHaveOrder) -> priority_ord
             raise LipjaxError(f"a policy is a name or a Policy, not {type(policy).__name__}")
         return policy
     if policy not in priority_orders.RULES:
-        raise unknown("priority policy", policy, priority_orders.RULES)
+        raise unknown("priority policy", policy, [*priority_orders.RULES, by_counts.LOOKAHEAD])
     return _Named(policy, priority_orders.RULES[policy])
+
+
+def _relax_from(bandit: Bandit, counts: np.ndarray) -> Relaxation:
+    """Under a horizon or a discount, with today's counts as the start."""
+    check_size(bandit)
+    return relax(bandit.replace(shares=np.bincount(bandit.type_of, counts)).started(counts))
+
+
+def _first_of_each(flat: np.ndarray, lots: np.ndarray, quotas: np.ndarray) -> np.ndarray:
+    """bool [arm]: in each state, the `quotas` [flat state] arms with the lowest lots."""
+    by_state, chosen = np.lexsort([lots, flat]), np.zeros(len(flat), bool)
+    states = flat[by_state]
+    chosen[by_state] = np.arange(len(flat)) - states.searchsorted(states) < quotas[states]
+    return chosen
 
 
 def _first_step(
@@ -44,14 +58,10 @@ def _first_step(
     counts, planned = np.bincount(flat, minlength=bandit.n_states), np.zeros(len(flat), bool)
     if isinstance(policy.order, priority_orders.BanditRule):
         return policy.order.of(bandit), planned
-    check_size(bandit)
-    cohort = bandit.replace(shares=np.bincount(bandit.type_of, counts)).started(counts)
-    relaxation = staged(relax(cohort))
+    relaxation = staged(_relax_from(bandit, counts))
     if policy.order is priority_orders.lagrangian:
-        by_state = np.lexsort([lots, flat])
-        place = np.arange(len(flat)) - (counts.cumsum() - counts)[flat[by_state]]
         quotas = priority_orders.quotas(relaxation.plan[0, :, 1], len(flat))
-        planned[by_state] = place < np.where(relaxation.flat_index == 0, quotas, 0)[flat[by_state]]
+        planned = _first_of_each(flat, lots, np.where(relaxation.flat_index == 0, quotas, 0))
     return priority_orders.order_of(policy, relaxation, "a schedule"), planned
 
 
@@ -75,8 +85,11 @@ def schedule(
     else the pooled arm. An arm whose long run depends on where it starts is solved from where it
     is, with a warning. With a `horizon` or a `discount`, today is step 0 and today's states are
     the start.
+
+    `policy` is a priority policy or "lookahead", whose choice is listed with LIP's index.
     """
-    policy, seed = _priority_policy(policy), checked_integer("seed", seed, 0)
+    decide = by_counts.decider(policy)
+    policy, seed = _priority_policy("lip" if decide else policy), checked_integer("seed", seed, 0)
     place = states if isinstance(states, str | os.PathLike) else "the table of states"
     if active is not None:
         if options.get("budget") is not None:
@@ -105,11 +118,14 @@ def schedule(
     ids, labels = table.columns["id"], table.columns["state"]
     # Lots break ties. Those who cannot be called lose every draw.
     lots = np.random.Generator(np.random.Philox(seed)).random(n_arms) + ~open_to_calls
-    ranking = _ranking(policy, bandit, cohort.flat, lots, ids.texts, record)
+    ranking = _ranking(policy, bandit, cohort.flat, lots, ids.texts, record, decide)
     levels, planned = ranking.order.levels[ranking.flat], ranking.planned
     ranked = np.lexsort([lots, ~planned, levels])
     wanted = ((levels < ranking.order.n_eligible) | planned) & open_to_calls
-    chosen = ranked[wanted[ranked]][:active]
+    queue = ranked[wanted[ranked]]
+    chosen = queue[:active]
+    if ranking.decided:  # LIP's order only fills in for those who cannot be called
+        chosen = queue[np.sort(np.argsort(~planned[queue], kind="stable")[: planned.sum()])]
     frame = pd.DataFrame(
         {
             "id": [ids.texts[row] for row in chosen],
@@ -137,6 +153,7 @@ class _Ranking(NamedTuple):
     flat: np.ndarray  # [arm]: today's states, as the order numbers them
     planned: np.ndarray  # bool [arm]: those of index 0 that the relaxed plan serves
     notes: list[str]
+    decided: bool = False  # whether `planned` is instead the policy's whole choice
 
 
 def _ranking(
@@ -146,6 +163,7 @@ def _ranking(
     lots: np.ndarray,
     ids: Sequence[str],
     record: FitRecord | None,
+    decide: by_counts.Decider | None,
 ) -> _Ranking:
     long_run, unplanned = bandit.criterion.long_run, np.zeros(len(flat), bool)
     ends = [] if record is None else record.ends()
@@ -157,14 +175,22 @@ def _ranking(
             order = single_subsidy.solve(bandit.blocks, aim).order(bandit.at_most)
             if not long_run:
                 notes.append(single_subsidy.approximation_note(bandit))
+            if decide:
+                notes.append("this cohort has no relaxed plan to look ahead from, so lip chose")
             return _Ranking(order, flat, unplanned, notes)
-    if not long_run:
+    if long_run:
+        with final_states.ties_expected(bool(ends)):
+            relaxation, flat = multichain.relax_today(bandit, flat, ids)
+    elif decide:
+        relaxation = _relax_from(bandit, np.bincount(flat, minlength=bandit.n_states))
+    else:
         order, planned = _first_step(policy, bandit, flat, lots)
         return _Ranking(order, flat, planned, notes)
-    with final_states.ties_expected(bool(ends)):
-        relaxation, flat = multichain.relax_today(bandit, flat, ids)
     order = priority_orders.order_of(policy, relaxation, "a schedule")
-    return _Ranking(order, flat, unplanned, notes)
+    if not decide:
+        return _Ranking(order, flat, unplanned, notes)
+    quotas = decide(relaxation, np.bincount(flat, minlength=relaxation.bandit.n_states))
+    return _Ranking(order, flat, _first_of_each(flat, lots, quotas), notes, decided=True)
 
 
 def _evidence_note(states: pd.Series, evidence: np.ndarray) -> list[str]:

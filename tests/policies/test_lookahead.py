@@ -6,7 +6,7 @@ from scipy.integrate import quad
 import lipjax as lj
 from lipjax.engines.exact.state_space import splits
 from lipjax.models import random_arm
-from lipjax.policies import Problem, flow_plan, fluid_model, get, rollout, whole_arms
+from lipjax.policies import Problem, flow_plan, fluid_model, get, named, rollout, whole_arms
 from lipjax.policies.decisions import DecisionRule
 
 
@@ -142,3 +142,22 @@ def test_a_sparse_kernel_values_the_future_as_a_dense_one(monkeypatch, x64):
     expected = np.asarray(value(dense, matrices, counts, 0.4 * counts))
     assert expected.min() > 0
     assert np.asarray(value(sparse, None, counts, 0.4 * counts)) == pytest.approx(expected)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("criterion", [{}, {"horizon": 5}])
+def test_a_schedule_lists_its_choice(criterion):
+    bandit, counts = lj.load("nonindexable").replace(**criterion), np.array([4, 4, 4])
+    states = np.repeat(bandit.arms[0].states, counts)
+    today = {"id": [f"p{k}" for k in range(12)], "state": states}
+
+    def chosen(policy, **columns):
+        frame = lj.schedule(bandit, today | columns, 4, policy)
+        assert frame["index"].is_monotonic_decreasing and frame.id.is_unique
+        return [int((frame.state == str(state)).sum()) for state in bandit.arms[0].states]
+
+    problem = Problem.of(bandit.started(counts) if criterion else bandit, 12)
+    policy = named.for_criterion(get("lookahead"), bandit)
+    expected = DecisionRule.of(policy, problem).active(counts[None], batch=1)[0].tolist()
+    assert chosen("lookahead") == chosen(lj.policies.lookahead()) == expected != chosen("lip")
+    assert chosen("lookahead", eligible=np.repeat([False, True, False], counts)) == [0, 4, 0]
