@@ -6,11 +6,12 @@ a solve takes, and never what it returns. Callers must not write to a value.
 
 import hashlib
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from operator import itemgetter
 from typing import TypeVar, cast
 
 import numpy as np
+from cachetools import LRUCache
 
 from lipjax.bandit import Bandit
 
@@ -20,34 +21,25 @@ _OVERHEAD = 4096  # bytes of Python objects around each entry's numbers
 Value = TypeVar("Value")
 
 _lock = threading.Lock()
-_entries: OrderedDict[Hashable, tuple[object, int]] = OrderedDict()
-_used = 0
+_entries: LRUCache[Hashable, tuple[object, int]] = LRUCache(CAPACITY, getsizeof=itemgetter(1))
 
 
 def recall(key: Hashable, compute: Callable[[], Value], size: int) -> Value:
     """The value stored under `key`, or else `compute()`, which takes about `size` bytes."""
-    global _used
     with _lock:
         if key in _entries:
-            _entries.move_to_end(key)
             return cast(Value, _entries[key][0])
     value = compute()
     size += _OVERHEAD
-    with _lock:
-        if key not in _entries and size <= CAPACITY:
+    if size <= CAPACITY:
+        with _lock:
             _entries[key] = value, size
-            _used += size
-        while _used > CAPACITY:
-            _, (_, freed) = _entries.popitem(last=False)
-            _used -= freed
     return value
 
 
 def forget() -> None:
-    global _used
     with _lock:
         _entries.clear()
-        _used = 0
 
 
 def fingerprint(*arrays: np.ndarray) -> bytes:
