@@ -89,7 +89,7 @@ def _has_a_choice(region: Region, held: np.ndarray, at_most: bool) -> bool:
     kernel, neutral = region.field.kernel, held & (region.index == 0)
     moves = abs(kernel[rows.ACTIVE] - kernel[rows.PASSIVE]).sum(axis=1) > 0
     can_idle = (neutral & ~moves).any() or (at_most and region.slot_loss == 0)
-    return np.count_nonzero(neutral & moves) + can_idle > 1
+    return bool(np.count_nonzero(neutral & moves) + can_idle > 1)
 
 
 def _holds_arms(kernel: sparse.csr_array, lossless: np.ndarray, states: np.ndarray) -> bool:

@@ -177,7 +177,8 @@ def test_a_straight_path_that_detours_keep_beating_gives_no_rate():
 
 @pytest.mark.long
 def test_a_path_that_keeps_getting_cheaper_gives_no_rate():
-    assert "did not settle" in gap_law(lj.models.deadline(0.6), "whittle").evidence
+    tied = priority(lj.models.deadline_whittle())
+    assert "did not settle" in gap_law(lj.models.deadline(0.6), tied).evidence
 
 
 def test_a_degenerate_point_gives_a_power():
