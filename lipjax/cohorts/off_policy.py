@@ -31,6 +31,7 @@ from lipjax.solve.priority_orders import Order
 
 _ENOUGH_IDS = 20  # with fewer, stretches of rows stand in for them
 _STRETCHES = 50
+_ENOUGH_ROWS, _ROWS_A_STATE = 250_000, 10_000
 _ORIGINS = (0.5, 0.75, np.inf)  # shares of each id's history: one is fitted, and judged to the next
 _DOUBT = 0.5  # in the share that later rows bear out, around 1, before they are seen
 _DRAWN_IDS, _MOST_DRAWS = 10_000, 10
@@ -66,6 +67,8 @@ class _Split(NamedTuple):
 
 def expected(log: Log, method: Method) -> Expected:
     """For a method that does not tell ids apart by their histories."""
+    if method.people is None:
+        log = _sampled(log)
     people, aim, unit = method.people, method.aim, _units(log)
     own = log if people is None else people.own(log)
     pair, moved = rows.of(log.state, log.action), log.moved >= 0
@@ -161,6 +164,14 @@ class _Variance:
         return float(count * self._sums.var(ddof=1)) if count > 1 else self._squares
 
 
+def _sampled(log: Log) -> Log:
+    """Of a very long log, enough ids to fit each pooled row well. The refits take the time."""
+    every = len(log.state) // max(_ENOUGH_ROWS, _ROWS_A_STATE * len(log.labels))
+    if every < 2 or log.arm is None or len(log.ids) < every * _ENOUGH_IDS**2:
+        return log
+    return log.take((personal.shuffled(len(log.ids)) < len(log.ids) / every)[log.arm])
+
+
 def _weighted(log: Log, weight: np.ndarray) -> Log:
     return log._replace(weight=weight).take(weight > 0)
 
@@ -179,7 +190,7 @@ def _across_ids(log: Log, people: People | None, unit: np.ndarray | None) -> Ite
     if unit is None:
         yield from _thinned(log.weight)
         return
-    fold = personal.folds(unit.max() + 1) if people is None else people.fold
+    fold = personal.shuffled(unit.max() + 1) % N_FOLDS if people is None else people.fold
     for k in np.unique(fold):
         held_out = (fold == k)[unit]
         ids = np.flatnonzero(fold == k) if unit is log.arm else None

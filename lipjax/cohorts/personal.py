@@ -47,7 +47,7 @@ class People(NamedTuple):
         if design is not None:
             size_limits.check("transitions in one row", int(log.weight.max()), _MOST_COUNT)
             terms, kinds = design_matrix.terms(design, log.features), TermKinds.of(design)
-        return cls(layout, shift, folds(len(log.ids)), terms, kinds, by_history)
+        return cls(layout, shift, shuffled(len(log.ids)) % ridge.N_FOLDS, terms, kinds, by_history)
 
     def type_states(self) -> np.ndarray:
         """[flat state of the ids]: the same state of their type."""
@@ -60,9 +60,9 @@ class People(NamedTuple):
         return log._replace(state=log.state + shift, moved=moved)
 
 
-def folds(count: int) -> np.ndarray:
-    """[unit]: the fold of each, at random but always the same."""
-    return np.random.Generator(np.random.Philox(1)).permutation(count) % ridge.N_FOLDS
+def shuffled(count: int) -> np.ndarray:
+    """The numbers below `count`, in a random order that is always the same."""
+    return np.random.Generator(np.random.Philox(1)).permutation(count)
 
 
 class PersonalFit(NamedTuple):

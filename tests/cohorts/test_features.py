@@ -197,6 +197,18 @@ def test_noise_among_many_types_is_not_promised():
     assert model.is_optimistic and lj.relax(model).bound - at_random > 2 * error
 
 
+def test_a_long_log_is_judged_on_a_sample(monkeypatch):
+    rng = np.random.default_rng(0)
+    log = programmes.log_of(programmes.alike(2000, rng), rng, weeks=12)
+    whole = lj.estimate(log, 0.1).expected
+    monkeypatch.setattr("lipjax.cohorts.off_policy._ENOUGH_ROWS", 6000)
+    monkeypatch.setattr("lipjax.cohorts.off_policy._ROWS_A_STATE", 1)
+    quarter = lj.estimate(log, 0.1).expected
+    assert quarter.reward_se == pytest.approx(2 * whole.reward_se, rel=0.2)
+    for found in whole, quarter:  # the absent get all calls: 0.25·x = 0.25·(1 − x) + 0.2·0.1
+        assert abs(found.reward - 0.54) < 4 * found.reward_se
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["bent", "leaving", "baselines", "responders"])
 def test_schedules_earn_what_they_promise(kind):
