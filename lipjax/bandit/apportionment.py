@@ -30,7 +30,8 @@ def error_diffusion(quota: np.ndarray, counts: np.ndarray, groups: Sequence[slic
         return counts
     mended, owed = counts.copy(), np.zeros(width)
     for group in groups:
-        whole = np.floor(quota[group]).astype(np.int64)
+        # A quota that is whole but for rounding must not have to compete for its last arm.
+        whole = np.floor(quota[group] + 10.0**-_QUOTA_DIGITS / 2).astype(np.int64)
         remainders = quota[group] - whole
         claims = np.round(remainders + owed[: len(whole)], _QUOTA_DIGITS)
         claims[np.round(remainders, _QUOTA_DIGITS) == 0] = -np.inf

@@ -88,6 +88,15 @@ def test_a_cohort_of_few_arms_a_type_starts_as_its_laws_say(laws, each):
     assert (bandit.at_size(n_arms).initial_counts(n_arms) == counts).all()
 
 
+def test_a_whole_number_of_arms_is_kept_though_its_product_falls_short():
+    """In floating point, 0.29 × 100 is below 29."""
+    laws = [0.58, 0.205, 0.215], [0.415, 0.2925, 0.2925], [0.29, 0.355, 0.355], [0.57, 0.215, 0.215]
+    arms = [lj.Arm(np.full((3, 2, 3), 1 / 3), [0, 1, 2], initial=law) for law in laws]
+    counts = lj.Bandit(arms, 0.2, horizon=2).initial_counts(400).reshape(4, 3)
+    assert counts[[0, 2, 3], 0].tolist() == [58, 29, 57]
+    assert (counts.sum(axis=1) == 100).all()
+
+
 @pytest.mark.parametrize("suffix", [".json", ".npz", ".csv"])
 @pytest.mark.parametrize(
     "aim", [{"horizon": 7}, {"discount": 0.95}, {"horizon": 3, "discount": 0.5}]
