@@ -24,8 +24,8 @@ _FAR_BEHIND = 25.0  # routes that are less likely by e to this power are not cha
 _NEGLIGIBLE = 1e-4  # a border with a smaller share of the gap gets no paths of its own
 _NOTICEABLE = 1e-2  # a border with this share must have a route that can be trusted
 _STEEP = 8.0  # the paths to one border also serve those beyond it, up to this many times its price
-_DEAR = 50.0  # times the nearest border's price. Its paths see enough of all cheaper losses
-_DEPENDENCE = 4.0  # dependent arms are allowed so many times the variance of independent ones
+DEAR = 50.0  # times the nearest border's price. Its paths see enough of all cheaper losses
+DEPENDENCE = 4.0  # dependent arms are allowed so many times the variance of independent ones
 _WIDE_STEP, _WIDE_RANGE = 1e2, 1e4  # ratios of prices: of two neighbours, and of the extremes
 _MOST_SEARCHED = 100_000  # steps that the searches for further borders follow: some seconds
 _RARE = 10.0  # from this value of cN on, paths do not leave the fixed point's piece by chance
@@ -112,9 +112,9 @@ def _dear_and_near(region: Region, nearest: Route, n_arms: int) -> np.ndarray:
     can_lose = region.reachable & (field.levels < field.n_eligible)
     prices = np.append(np.where(can_lose, np.abs(region.index), 0), region.slot_loss)
     curvature = min(2, nearest.rate / nearest.border.margin**2) if nearest.rate > 0 else 2
-    behind = n_arms * (curvature / _DEPENDENCE * margins**2 - nearest.rate)
+    behind = n_arms * (curvature / DEPENDENCE * margins**2 - nearest.rate)
     chances = np.exp(-np.maximum(behind, 0))
-    return (prices > _DEAR * price) & (prices * chances > _NEGLIGIBLE * price)
+    return (prices > DEAR * price) & (prices * chances > _NEGLIGIBLE * price)
 
 
 def _crossing(region: Region, route: Route) -> BorderCrossing:
