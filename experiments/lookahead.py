@@ -24,7 +24,7 @@ from lipjax.policies.lp_planner import Planner
 from lipjax.solve.priority_orders import order_of
 
 RIVALS = "lip", "whittle", "id", "ftva", "lp-update"
-AGAINST_ALL, AGAINST_LIP, AGAINST_OPTIMAL = (100, 1000), (10, 100, 1000, 10**6), (10, 20)
+AGAINST_ALL, AGAINST_LIP, AGAINST_OPTIMAL = (100, 1000), (10, 100, 1000, 10**6), (10,)
 BURN_IN, BATCH, FEWEST_BATCHES, MOST_BATCHES = 100, 50, 8, 8
 PRECISION = {"lip": 0.02, "lookahead": 0.04}  # at which a run stops early: 0.1 for the others
 SEEDS = {  # this many divided by the number of states, and the most

@@ -39,7 +39,9 @@ _ITERATIONS = 20  # of the plan, for each round
 _OUT_OF_REACH = 6  # deviations
 _LASTING = 1e-3  # of the price of √N arms: a mean field that loses less has come to rest at μ*
 _FAR = 9.0  # the `squared_distance` from which the plan takes over
-_TRIAL_SEEDS, _TRIAL_BURN_IN, _TRIAL_STEPS = 32, 30, 90
+_TRIAL_SEEDS = 8, 32  # the fewest and the most
+_TRIAL_STATES = 400  # of all seeds together, within those limits
+_TRIAL_BURN_IN = 30, 100  # steps, the fewest and the most. Three times as many are then counted
 _STEP_COST = 3000.0  # nanoseconds for each state, at the usual effort
 
 
@@ -140,7 +142,7 @@ def _design(horizon: int, rounds: int, problem: Problem) -> tuple[LookaheadParam
         plan = flow_plan.prepare(model, noise, horizon, _ITERATIONS * rounds)
         params = params._replace(plan=plan)
         if not calm:
-            params = _better_of(params, problem)
+            params = _better_of(params, problem, model)
     elif fails[0] or (fails & orbits.at_rest).any():  # any other orbit may only be slow
         note = (
             f"LIP's mean field has a cycle or a trap here, and with more than "
@@ -157,27 +159,39 @@ def _is_calm(model: FluidModel, noise: Noise, rest: np.ndarray) -> bool:
     return bool((distance > _OUT_OF_REACH * deviation).all())
 
 
-def _better_of(params: LookaheadParams, problem: Problem) -> LookaheadParams:
+def _better_of(params: LookaheadParams, problem: Problem, model: FluidModel) -> LookaheadParams:
     """Where the noise blurs LIP's cycle, the rollout does better than the plan. The N at which
     that ends differs much between models, so it is measured. A close call goes to the rollout."""
     always = params._replace(far=jnp.float64(0))
-    gain = _trial(params, problem) - _trial(always, problem)
+    burn_in = int(np.clip(3 * _relaxation_time(model), *_TRIAL_BURN_IN))
+    gain = _trial(params, problem, burn_in) - _trial(always, problem, burn_in)
     wins = gain.mean() > 2 * gain.std() / np.sqrt(len(gain))
     return always._replace(rollout=None) if wins else params
 
 
-def _trial(params: LookaheadParams, problem: Problem) -> np.ndarray:
+def _relaxation_time(model: FluidModel) -> float:
+    """Steps in which the slowest mode of one arm fades by e, under the relaxed policy."""
+    mass = model.plan[0].sum(axis=1)
+    kept = np.flatnonzero(mass > 1e-12)
+    by_action = np.stack(rows.apart(model.kernel.toarray()), axis=1)[kept][..., kept]
+    chain = np.einsum("su,sut->st", model.plan[0, kept] / mass[kept, None], by_action)
+    moduli = np.abs(np.linalg.eigvals(chain))
+    return float(1 / (1 - moduli[moduli < 1 - 1e-9].max(initial=0)))
+
+
+def _trial(params: LookaheadParams, problem: Problem, burn_in: int) -> np.ndarray:
     """[seed]: the losses of N arms from μ*."""
     bandit, relaxation = problem.bandit, problem.relaxation
     rng = np.random.Generator(np.random.Philox(0))
     laws = bandit.by_type(relaxation.flat_occupation.sum(axis=1).clip(1e-300))
     sizes = bandit.type_counts(problem.n_arms)
+    seeds = int(np.clip(_TRIAL_STATES // bandit.n_states, *_TRIAL_SEEDS))
     drawn = zip(sizes, laws, strict=True)
-    counts = np.hstack([rng.multinomial(n, law / law.sum(), _TRIAL_SEEDS) for n, law in drawn])
-    index, losses = relaxation.flat_index, np.zeros(_TRIAL_SEEDS)
-    for time in range(_TRIAL_BURN_IN + _TRIAL_STEPS):
-        active = DecisionRule(policy, params).active(counts)
-        if time >= _TRIAL_BURN_IN:
+    counts = np.hstack([rng.multinomial(n, law / law.sum(), seeds) for n, law in drawn])
+    index, losses = relaxation.flat_index, np.zeros(seeds)
+    for time in range(4 * burn_in):
+        active = DecisionRule(policy, params).active(counts, batch=seeds)
+        if time >= burn_in:
             losses += (counts - active) @ index.clip(0) + active @ (-index).clip(0)
             losses += relaxation.subsidy * (problem.n_active - active.sum(axis=1))
         flows = np.stack([counts - active, active], axis=rows.N_ACTIONS)

@@ -33,7 +33,7 @@ _SUPPORT = 3  # deviations, of the triweight law
 class Stages(NamedTuple):
     """What the rollout knows of each step."""
 
-    index: Array  # [step, state], in units of the model's price
+    indices: Array  # [step, state], in units of the model's price
     order: Array  # [step, place]
     bounds: Array  # [step, edge, state]: the first place of the state's level, and the next level's
     variance: Array  # [step, edge, state], in arms²
@@ -92,13 +92,13 @@ def _kernel(model: FluidModel) -> np.ndarray | SparseKernel:
 def at_step(rollout: Rollout, time: Array) -> Rollout:
     """The steps after `time` of an episode."""
     lead = jnp.arange(1, len(rollout.weights) + 1)
-    last = len(rollout.stages.index) - 1
+    last = len(rollout.stages.indices) - 1
     stages = jax.tree.map(lambda part: part[jnp.minimum(time + lead, last)], rollout.stages)
     # Only the noise after today is unknown. It builds up as in an autoregression of order 1.
     total = jnp.maximum(stages.variance, stages.fresh)
     kept = 1 - stages.fresh / jnp.maximum(total, _LEAST_DEVIATION**2)
     return rollout._replace(
-        today=rollout.stages.index[time],
+        today=rollout.stages.indices[time],
         stages=stages._replace(variance=total * (1 - kept ** lead[:, None, None])),
         weights=jnp.where(time + lead <= last, rollout.weights, 0),
     )
@@ -129,8 +129,9 @@ def _move(
     kernel: Array | SparseKernel, stage: Stages, matrix: Array | None, flows: Array
 ) -> tuple[Array, Array, Array]:
     """The mean counts after these flows [2·state, path], and the edges' means and variances."""
-    size, variance = len(stage.index), stage.variance[..., None]
+    size, variance = len(stage.indices), stage.variance[..., None]
     if not isinstance(kernel, SparseKernel):
+        assert matrix is not None
         # With few arms, the noise of a move depends much on where they are.
         moved = (matrix @ flows).reshape(5, size, -1)
         return moved[0], moved[1:3], moved[3:] + jnp.maximum(variance - stage.fresh[..., None], 0)
@@ -166,7 +167,7 @@ def losses_to_come(rollout: Rollout, matrices: Array | None, counts: Array, acti
         counts, edges, variance = _move(rollout.kernel, stage, matrix, flows)
         passive = _passive(stage, counts, edges - rollout.n_active, variance)
         flows = jnp.concatenate([passive, counts - passive])
-        return flows, jnp.maximum(jnp.concatenate([stage.index, -stage.index]), 0) @ flows
+        return flows, jnp.maximum(jnp.concatenate([stage.indices, -stage.indices]), 0) @ flows
 
     first = jnp.concatenate([counts - active, active])
     return rollout.weights @ lax.scan(step, first, (rollout.stages, matrices))[1]
@@ -174,8 +175,8 @@ def losses_to_come(rollout: Rollout, matrices: Array | None, counts: Array, acti
 
 def improve(rollout: Rollout, counts: Array, active: Array) -> Array:
     """An action [state, population] that is valued no lower than LIP's, which is `active`."""
-    dense = not isinstance(rollout.kernel, SparseKernel)
-    matrices = _matrices(rollout.kernel, rollout.stages) if dense else None
+    kernel = rollout.kernel
+    matrices = None if isinstance(kernel, SparseKernel) else _matrices(kernel, rollout.stages)
     halvings = np.arange(_TRIES)[:, None]
 
     def trade(active: Array, value: Array, ahead: Array, most: Array) -> Array:

@@ -128,7 +128,7 @@ def test_types_and_an_at_most_budget_in_any_batch():
 
 @pytest.mark.long
 def test_a_sparse_kernel_values_the_future_as_a_dense_one(monkeypatch, x64):
-    problem = Problem.of(lj.load("deadline", max_time=3, max_work=2), 50)
+    problem = Problem.of(lj.load("deadline", 0.5, max_time=3, max_work=2), 10)
     model = fluid_model.FluidModel.of(problem)
     noise = fluid_model.noise(model, 5)
     dense = rollout.prepare(model, noise, 4, 1, 1.0)
