@@ -125,6 +125,9 @@ def _find(anchors: Sequence[Anchor], requests: Sequence[Request]) -> None:
     for places, stack in stacks([anchor.system for anchor, _ in affine]):
         members = [affine[place] for place in places]
         settings = np.array([(own.side, own.tilt, own.tolerance) for _, own in members]).T
+        if stack.size <= _FEW_STATES:
+            # One guess and one tolerance, so that a value does not depend on the other N asked for.
+            settings[1], settings[2] = 0.3, 1e-12
         saddles = saddle_points.affine(stack, *settings)
         for (anchor, request), saddle in zip(members, saddles, strict=True):
             if saddle:
