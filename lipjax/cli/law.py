@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 _KEYS = (
     *("law", "rate", "prefactor", "onset", "holds_from", "constant", "evidence", "rate_range"),
-    *("verdict", "best_law", "best_rate", "best_evidence"),
+    *("verdict", "best_law", "best_rate", "best_evidence", "unspent"),
 )
 _FORECAST_KEYS = "n_arms", "gap", "log10_gap", "reason"
 
@@ -48,8 +48,9 @@ def command(
     output.say(law.evidence)
     output.say()
     _print_forecast(forecast)
-    output.say()
-    output.say(law.best_evidence)
+    if law.best_evidence:
+        output.say()
+        output.say(law.best_evidence)
 
 
 def _print_forecast(forecast: "Forecast") -> None:

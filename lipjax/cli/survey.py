@@ -81,6 +81,7 @@ def command(
 def _show(json: bool, found: "dict[str, xr.Dataset]") -> None:
     from lipjax.batch.plan import notes
     from lipjax.sweeps import table
+    from lipjax.sweeps.records import budget_text
 
     (result,) = found.values()
     frame = table(result)
@@ -95,7 +96,7 @@ def _show(json: bool, found: "dict[str, xr.Dataset]") -> None:
     output.say()
     columns = {
         "model": list(shown.model),
-        "budget": [f"{budget:g}" for budget in shown.budget],
+        "budget": [budget_text(budget) for budget in shown.budget],
         "policy": list(shown.policy),
         "verdict": [verdict or "-" for verdict in shown.verdict],
         "law": [law or "-" for law in shown.law],

@@ -115,24 +115,29 @@ def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr
     output.say(f"{output.heading(bandit)}. {unit} arm and step{errors_text(frame)}.")
     if has_forecasts(frame):
         output.say(APPROXIMATE)
+    if "gap_unspent" in frame:
+        output.say("`unspent` is the share of the gap that is budget left unspent.")
     output.say()
     rows = list(frame.itertuples())
     columns = {
         "policy": [row.policy for row in rows],
         "N": [f"{row.n_arms:,}" for row in rows],
-        "M": [f"{row.n_active:,}" for row in rows],
+        **({} if bandit.has_costs else {"M": [f"{row.n_active:,}" for row in rows]}),
         "engine": [row.engine for row in rows],
         "bound": [f"{row.bound:.8g}" for row in rows],
         "reward": [_reward_text(row) for row in rows],
         **gap_columns(frame),
     }
+    if "gap_unspent" in frame:
+        shares = frame.gap_unspent / frame.gap
+        columns["unspent"] = ["-" if math.isnan(own) else f"{own:.0%}" for own in shares]
     if is_measured(frame):
         replicates = "seeds" if bandit.criterion.long_run else "episodes"
         columns[f"{replicates} × steps"] = [_work_text(row, rtol) for row in rows]
     if frame.warning.any():
         columns["warning"] = list(frame.warning)
     output.table(list(columns), zip(*columns.values(), strict=True))
-    if not bandit.criterion.long_run:
+    if "degenerate" in result:
         output.say()
         output.say(f"{summaries.degeneracy(result)}.")
     for name in frame.policy.unique():

@@ -26,6 +26,11 @@ class Footprint(NamedTuple):
     way_out: str = "Use fewer seeds or a smaller N"
 
 
+def allocation_bytes(bandit: Bandit) -> int:
+    """What one replicate needs to choose among actions with costs."""
+    return bandit.has_costs * 64 * bandit.n_states * bandit.n_actions
+
+
 class StepLayout(NamedTuple):
     """How the loop steps an engine. It holds no data, so cells can share a compilation.
 
@@ -59,6 +64,7 @@ class Averages(NamedTuple):
     reward: float
     gap: float
     law: np.ndarray  # [flat state]: the long-run share of arms
+    unspent: float  # the part of the gap that is budget left unspent
 
 
 class Solver(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipjax import rows
-from lipjax.engines import initial_states
+from lipjax.engines import initial_states, losses
 from lipjax.engines.kernels import counts
 from lipjax.engines.runtime.driver import SimulationRun
 from lipjax.estimates import intervals
@@ -18,7 +18,7 @@ from lipjax.meanfield.attractors import contraction, cycles, orbits
 from lipjax.meanfield.attractors.verdict import UNSTABLE, field_of
 from lipjax.meanfield.dynamics import convergence, kernel, stability
 from lipjax.meanfield.dynamics.field import Field
-from lipjax.policies import Policy, Problem
+from lipjax.policies import Policy, Problem, named
 from lipjax.sampling.philox import replicate_streams
 from lipjax.solve import Relaxation
 
@@ -52,7 +52,8 @@ class Basins(NamedTuple):
 
     def holding(self, visits: np.ndarray) -> np.ndarray:
         """[...]: the basin that held each stretch of visits [..., row], or −1 for none."""
-        law = rows.by_state(visits / visits.sum(axis=-1, keepdims=True))
+        n_actions = visits.shape[-1] // self.centres.shape[1]
+        law = rows.by_state(visits / visits.sum(axis=-1, keepdims=True), n_actions)
         distances = np.stack([np.abs(law - centre).sum(axis=-1) for centre in self.centres], -1)
         nearest, second = np.moveaxis(np.sort(distances)[..., :2], -1, 0)
         return np.where(nearest < _HELD * (nearest + second), distances.argmin(axis=-1), -1)
@@ -89,14 +90,14 @@ def find(policy: Policy, relaxation: Relaxation, most: int = MOST) -> Basins | N
 
     Of more than `most`, the best and the worst are kept, and others evenly between them.
     """
-    if policy.order is None:
+    if policy.order is None and policy.allocator is None:
         return None
     field = field_of(relaxation, policy)
     attractors, slowest, _ = _searched(field, relaxation)
     if len(attractors) < 2:
         return None
     gaps = np.array([convergence.gap_along(field, relaxation, orbit) for orbit in attractors])
-    scale = max(abs(relaxation.subsidy), gaps.max())
+    scale = max(losses.price_scale(relaxation), gaps.max())
     gaps[gaps < cycles.SAME * scale] = 0  # the points are known no better
     ranks = np.linspace(0, len(gaps) - 1, min(most, len(gaps))).round().astype(int)
     kept = np.argsort(gaps, kind="stable")[ranks]
@@ -140,12 +141,13 @@ def deepest(policy: Policy, relaxation: Relaxation, basins: Basins) -> int | Non
     Its weight against any other grows exponentially with N. So there is a range of N over which
     most replicates pass into it and stay, and past which none of its own ever leaves it.
     """
+    policy, bandit = named.for_model(policy, relaxation.bandit), relaxation.bandit
     origins, winner = basins.origins(_TRIAL_SEEDS), None
     ends: list[np.ndarray] = []
     for n_arms in _TRIAL_SIZES:
-        if relaxation.bandit.budget > 1 - 1 / n_arms:  # every arm would be active
+        if not bandit.has_costs and bandit.budget > 1 - 1 / n_arms:  # every arm would be active
             continue
-        problem = Problem.of(relaxation.bandit, n_arms)
+        problem = Problem.of(bandit, n_arms)
         if _TRIAL_SEEDS * _TRIAL_STEPS * counts.engine.step_cost(policy, problem) > _TRIAL_WORK:
             return None
         streams = replicate_streams(0, f"basins/{n_arms}", _TRIAL_SEEDS)

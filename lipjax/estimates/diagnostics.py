@@ -183,7 +183,9 @@ def inconsistent_exactly(problem: Problem, found: GapEstimate) -> Diagnostic | N
 
 def _mismatch(problem: Problem, reward: float, gap: float, chance: float) -> Diagnostic | None:
     relaxation, rewards = problem.relaxation, np.abs(problem.bandit.rewards)
-    size = (rewards * relaxation.flat_occupation).sum() + abs(relaxation.subsidy) + abs(reward)
+    size = (
+        (rewards * relaxation.flat_occupation).sum() + losses.price_scale(relaxation) + abs(reward)
+    )
     typical = np.median(rewards[rewards > 0]) if rewards.any() else 0.0
     rounding = _ROUNDING * size + _BOUND_ROUNDING * typical
     plain = relaxation.bound - reward
@@ -207,7 +209,7 @@ def swing(problem: Problem, visits: np.ndarray) -> float:
 
     That is twice the mean distance of an arm's value, max_u Q, from its type's mean.
     """
-    law = rows.by_state(visits / visits.sum())
+    law = rows.by_state(visits / visits.sum(), problem.bandit.n_actions)
     types, value = problem.bandit.type_of, problem.relaxation.flat_q_values.max(axis=1)
     masses = np.bincount(types, law)
     typical = np.bincount(types, law * value) / np.where(masses > 0, masses, 1)

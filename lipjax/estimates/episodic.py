@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from lipjax.engines import losses
 from lipjax.engines.runtime import episodes
 from lipjax.engines.runtime.episodes import Played
 from lipjax.estimates import diagnostics
@@ -94,7 +95,7 @@ def _loss_of_a_swing(problem: Problem) -> float:
     """The loss of an episode in which, at every step, √N arms act against the largest index among
     the plan's states. Where that is 0, among all states."""
     relaxation, prices = staged(problem.relaxation), episodes.prices(problem)
-    sizes = np.abs(prices.step_index)
+    sizes = np.max(losses.by_action(*prices.advantages), axis=0)
     planned = relaxation.plan.sum(axis=2) >= problem.n_arms**-2.0
     usual, any_state = (
         float(relaxation.weights @ (own.max(axis=1) + prices.slot))

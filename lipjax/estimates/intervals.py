@@ -72,6 +72,10 @@ def _loss_of_a_swing(problem: Problem) -> float:
     """
     index, mass = problem.relaxation.flat_index, problem.relaxation.flat_occupation.sum(axis=1)
     swing, worst = problem.n_arms**-0.5, 0.0
+    if problem.bandit.has_costs:  # each takes its worst action, among the states that hold arms
+        sizes = losses.by_row(problem).reshape(len(mass), -1).max(axis=1)
+        usual = sizes[mass >= min(swing, mass.max())].max() + losses.by_slot(problem)
+        return swing * float(usual or sizes.max())
     for side in index > 0, index < 0:
         order = np.argsort(np.abs(index[side]))
         moved = np.diff(np.minimum(mass[side][order].cumsum(), swing), prepend=0)

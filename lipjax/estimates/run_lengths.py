@@ -9,7 +9,9 @@ import numpy as np
 from lipjax.engines import initial_states
 from lipjax.engines.interface import Simulator
 from lipjax.engines.runtime.driver import MAX_STEPS
+from lipjax.meanfield.attractors.verdict import field_of
 from lipjax.meanfield.dynamics import convergence, stability
+from lipjax.meanfield.dynamics.allocation_field import AllocationField
 from lipjax.meanfield.dynamics.field import Field
 from lipjax.policies import Policy, Problem, relaxed
 from lipjax.solve import priority_orders
@@ -58,11 +60,14 @@ def mixing(policy: Policy, problem: Problem, start: str, slowest: float = 0.0) -
     """
     relaxation = problem.relaxation
     tolerance = min(_SETTLED, _WITHIN_NOISE / math.sqrt(problem.n_arms))
-    if policy.order is None:
+    acting = None
+    if policy.order is not None or policy.allocator is not None:
+        field = field_of(relaxation, policy)
+    elif problem.bandit.has_costs:
+        field = AllocationField(problem.bandit, relaxed.RelaxedActions.of(relaxation))
+    else:
         field = Field(problem.bandit, priority_orders.lagrangian(relaxation))
         acting = relaxed.probabilities(relaxation)[field.kept]
-    else:
-        field, acting = Field(problem.bandit, priority_orders.order_of(policy, relaxation)), None
     optimum = relaxation.flat_occupation.sum(axis=1)[field.kept]
     step = partial(_follow, field, acting)
     laws = [
@@ -112,7 +117,8 @@ def defaults(
         window = max(window, math.ceil(_E_FOLDS * found.slowest))
         burn_in = max(window, math.ceil(found.needed))
         useful = max(useful, min(_RELAXATIONS * found.slowest, longest / 4))
-    if policy.order is None:  # FTVA's twins and the ID policy's focus set settle more slowly
+    if policy.order is None and policy.allocator is None:
+        # FTVA's twins and the ID policy's focus set settle more slowly.
         burn_in = max(burn_in, 4 * window, 200)
     steps = max(_rounded(min(EFFORT / cost, useful)), window, FEWEST_STEPS)
     most = min(max(_rounded(CAP / cost), 4 * steps), longest)

@@ -98,7 +98,8 @@ def budgets(scan: xr.Dataset, ax: Axes | None = None) -> Axes:
             points = scan.budget.values[own], scan.spectral_radius.values[own]
             ax.plot(*points, marker, color=colour, markersize=5, label=verdict)
     ax.axhline(1, color=style.BLACK, linestyle="--", linewidth=0.8)
-    ax.set(xlabel="budget", ylabel="spectral radius at the fixed point", xlim=(0, 1))
+    ax.set(xlabel="budget", ylabel="spectral radius at the fixed point")
+    ax.set_xlim(style.budget_range(scan.budget.values))
     ax.set(title=style.literal(scan.attrs["model"]), ylim=(0, None))
     style.legend(ax)
     return ax

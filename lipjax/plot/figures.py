@@ -38,7 +38,7 @@ def figure(result: xr.Dataset | AttractorReport) -> Figure:
             ax.set_title("")
     else:
         one_each = len(np.unique(result.budget)) == result.budget.size
-        scan = one_each and result.attrs["model"] != "survey"
+        scan = one_each and result.budget.dtype.kind == "f" and result.attrs["model"] != "survey"
         (attractors.budgets if scan else attractors.survey)(result, drawn.add_subplot())
     return drawn
 

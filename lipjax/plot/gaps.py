@@ -208,7 +208,8 @@ def _law(canvas: _Canvas, curve: _Curve) -> list[Handle]:
         level = math.log10(own.law_prefactor.item())
         words = f"exp(−{rate:.3g} N) from N ≈ {rounded_onset(first)}"
     elif curve.law == "power":
-        rate, first, power, level, words = 0.0, most / _POWER_SPAN, 0.5, math.nan, "1/√N"
+        rate, first, power, level = 0.0, most / _POWER_SPAN, own.law_rate.item(), math.nan
+        words = "1/N or faster" if power == 1 else "1/√N"
     else:
         return []
 

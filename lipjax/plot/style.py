@@ -8,6 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from lipjax.errors import printable
+from lipjax.sweeps.records import budget_text
 
 BLUE, VERMILION, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY, GREY, BLACK = "#E69F00", "#56B4E9", "#888888", "#000000"
@@ -48,8 +49,13 @@ def literal(text: object) -> str:
     return f" {shown}" if shown.startswith("_") else shown
 
 
-def title(model: object, budget: float, at_most: bool = False) -> str:
-    return f"{literal(model)}, budget {'at most ' * bool(at_most)}{budget:g}"
+def budget_range(budgets: np.ndarray) -> tuple[float, float]:
+    """For an axis. Only a budget of costs can be above 1."""
+    return 0, 1 if budgets.max() < 1 else 1.05 * budgets.max()
+
+
+def title(model: object, budget: float | str, at_most: bool = False) -> str:
+    return f"{literal(model)}, budget {'at most ' * bool(at_most)}{budget_text(budget)}"
 
 
 def axes(ax: Axes | None) -> Axes:

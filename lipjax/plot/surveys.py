@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lipjax.plot import style
+from lipjax.sweeps.records import budget_text
 
 LAWS = {
     "exponential": style.BLUE,
@@ -38,18 +39,19 @@ def draw(result: xr.Dataset, drawn: Figure) -> None:
 
 def _is_scan(result: xr.Dataset) -> bool:
     """Whether the cases are one model at several budgets."""
-    return len(set(result.model.values)) == 1 < len(set(result.budget.values))
+    is_number = result.budget.dtype.kind == "f"
+    return is_number and len(set(result.model.values)) == 1 < len(set(result.budget.values))
 
 
 def _places(result: xr.Dataset, ax: Axes) -> np.ndarray | None:
     """Where each case goes along the x axis, unless they are too many."""
     if _is_scan(result):
-        ax.set(xlabel="budget", xlim=(0, 1))
+        ax.set(xlabel="budget", xlim=style.budget_range(result.budget.values))
         return result.budget.values
     if (count := result.sizes["case"]) > _NAMED:
         return None
     pairs = zip(result.model.values, result.budget.values, strict=True)
-    labels = [f"{style.literal(model)}, {budget:g}" for model, budget in pairs]
+    labels = [f"{style.literal(model)}, {budget_text(budget)}" for model, budget in pairs]
     ax.set_xticks(np.arange(count), labels, rotation=30, ha="right", fontsize="small")
     ax.set_xlim(-0.5, count - 0.5)
     return np.arange(count)

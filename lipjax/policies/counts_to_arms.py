@@ -21,5 +21,10 @@ def step(
     counts = select.histogram(states, n_states(params)).astype(jnp.int64)
     # A sort is fine here: sweeps use `allocate` itself, unless they are told otherwise.
     order = jnp.lexsort([philox.words(philox.as_stream(key), len(states)), states])
-    last = (counts.cumsum() - counts + allocate(params, key, counts))[states[order]]
-    return memory, jnp.zeros(len(states), bool).at[order].set(jnp.arange(len(states)) < last)
+    firsts, amounts = counts.cumsum() - counts, allocate(params, key, counts)
+    if amounts.ndim == 1:
+        last = (firsts + amounts)[states[order]]
+        return memory, jnp.zeros(len(states), bool).at[order].set(jnp.arange(len(states)) < last)
+    lasts = (firsts[:, None] + amounts.cumsum(axis=1))[states[order]]
+    actions = (jnp.arange(len(states))[:, None] >= lasts).sum(axis=1, dtype=jnp.int32)
+    return memory, jnp.zeros(len(states), jnp.int32).at[order].set(actions)

@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -23,6 +24,7 @@ class DecisionRule(NamedTuple):
 
     def active(self, counts: np.ndarray, time: int = 0, batch: int = 32) -> np.ndarray:
         """The active counts of each population [population, flat state], at this step.
+        With costs they are [population, flat state, action].
 
         Populations go `batch` at a time, so that any number of them share a compilation.
         """
@@ -38,4 +40,4 @@ def _allocate(code: tuple[Policy, str], params: Params, time: Array, counts: Arr
     assert policy.allocate is not None
     now = params if policy.at_step is None else policy.at_step(params, time)
     allocate = partial(policy.allocate, now, jax.random.key(0))
-    return allocate(counts.T).T if policy.stacked else jax.vmap(allocate)(counts)
+    return jnp.moveaxis(allocate(counts.T), -1, 0) if policy.stacked else jax.vmap(allocate)(counts)

@@ -28,6 +28,10 @@ def of(policy: Policy, problem: Problem) -> str:
         return _digest(of_code(policy, problem), jax.tree.leaves(policy.prepare(problem)))
 
 
+def of_tables(tables: Params) -> str:
+    return _digest("", jax.tree.leaves(tables))
+
+
 def of_code(policy: Policy, problem: Problem) -> str:
     """A hash of what its functions compute, with every array that they close over.
 
@@ -44,6 +48,8 @@ def of_code(policy: Policy, problem: Problem) -> str:
         if jnp.shape(active) != states.shape:
             raise LipjaxError(f"policy {policy.name!r}: step must give one action for each arm")
         by_counts = policy.allocate and policy.allocate(params, key, counts)
+        if problem.bandit.has_costs:
+            _check_actions(policy.name, problem, active, by_counts)
         return policy.observe(params, key, memory, states, active, states), active, by_counts
 
     if jax.config.values["jax_disable_jit"]:  # code that is being debugged may not be traceable
@@ -55,6 +61,24 @@ def of_code(policy: Policy, problem: Problem) -> str:
             policy.prepare(problem), jax.random.key(0), states, counts, jnp.int64(0)
         )
         return of_traced(traced)
+
+
+def _check_actions(name: str, problem: Problem, actions: Array, amounts: Array | None) -> None:
+    """Where there are two actions, a policy may also speak as it does without costs."""
+    shape = problem.bandit.allowed.shape
+    kinds = "biu" if shape[1] == 2 else "iu"
+    if jnp.result_type(actions).kind not in kinds:
+        raise LipjaxError(
+            f"policy {name!r}: step must give each arm's action as an integer from 0 to "
+            f"{shape[1] - 1}, not as {jnp.result_type(actions)}"
+        )
+    if amounts is None or (shape[1] == 2 and jnp.shape(amounts) == shape[:1]):
+        return
+    if jnp.shape(amounts) != shape or jnp.result_type(amounts).kind not in "iu":
+        raise LipjaxError(
+            f"policy {name!r}: allocate must give integers [flat state, action] of shape {shape}, "
+            f"not {jnp.result_type(amounts)} of shape {jnp.shape(amounts)}"
+        )
 
 
 def unique() -> str:

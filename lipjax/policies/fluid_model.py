@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from lipjax import rows
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_two_actions
 from lipjax.policies.interface import Problem
 from lipjax.solve import priority_orders
 from lipjax.solve.relaxation import staged
@@ -61,6 +61,7 @@ class FluidModel(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "FluidModel":
+        require_two_actions(problem.bandit, "the policy 'lookahead'")
         bandit, relaxation = problem.bandit, problem.relaxation
         kernel, long_run = bandit.kernel, bandit.criterion.long_run
         if long_run:

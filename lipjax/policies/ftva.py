@@ -14,7 +14,7 @@ from jax import Array
 from scipy import sparse
 
 from lipjax import rows
-from lipjax.bandit import require_long_run
+from lipjax.bandit import require_long_run, require_two_actions
 from lipjax.policies import id_policy, relaxed
 from lipjax.policies.interface import Policy, Problem
 from lipjax.sampling import moves, philox, select
@@ -33,6 +33,7 @@ class Twins(NamedTuple):
 
 
 def prepare(problem: Problem) -> FtvaParams:
+    require_two_actions(problem.bandit, "the policy 'ftva'")
     bandit, size = require_long_run(problem.bandit, "the policy 'ftva'"), problem.bandit.n_states
     absent = bandit.shares[bandit.type_of] == 0
     law = problem.relaxation.flat_occupation.sum(axis=1) + absent

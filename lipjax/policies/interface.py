@@ -1,8 +1,9 @@
 """The one interface that every policy has."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Protocol
 
+import numpy as np
 from jax import Array
 
 from lipjax.bandit import Bandit
@@ -19,12 +20,42 @@ class Problem(NamedTuple):
     bandit: Bandit
     relaxation: Relaxation
     n_arms: int
-    n_active: int
+    n_active: int  # 0 with costs, where `bandit.capacity(n_arms)` is what may be spent
 
     @classmethod
     def of(cls, bandit: Bandit, n_arms: int) -> "Problem":
         sized = bandit.at_size(n_arms)
-        return cls(sized, relax(sized), int(n_arms), bandit.n_active(n_arms))
+        n_active = 0 if bandit.has_costs else bandit.n_active(n_arms)
+        return cls(sized, relax(sized), int(n_arms), n_active)
+
+
+class Outcomes(NamedTuple):
+    """What a policy may do with some counts."""
+
+    ways: np.ndarray  # int [way, flat state, action]
+    weights: np.ndarray  # [way]: their chances
+
+
+class Divisible(Protocol):
+    """A pytree: a policy's rule as N → ∞."""
+
+    def shares(self, mu: Array) -> Array:
+        """[flat state, action, point], from the shares of all arms [flat state, point]."""
+
+
+class Allocator(Protocol):
+    """What is known of a rule on the counts of a model with costs, as an order is without them."""
+
+    def divisible(self, relaxation: Relaxation) -> Divisible: ...
+
+    def outcomes(self, problem: Problem, placements: np.ndarray) -> list[Outcomes]:
+        """For each of the counts [placement, flat state]."""
+
+    def draws(self, problem: Problem) -> bool:
+        """Whether it leaves anything to chance."""
+
+    def step_cost(self, problem: Problem) -> float:
+        """Nanoseconds."""
 
 
 def _no_memory(params: Params, key: Array, states: Array) -> Memory:
@@ -54,9 +85,12 @@ class _Parts(NamedTuple):
     over_time: "Policy | None" = None
     deterministic: bool = False
     stacked: bool = False
+    with_costs: "Policy | None" = None
+    allocator: Allocator | None = None
 
 
 _UNDECLARED = {"order": None, "over_time": None, "deterministic": False, "stacked": False}
+_UNDECLARED |= {"with_costs": None, "allocator": None}
 
 
 class Policy(_Parts):
@@ -74,11 +108,16 @@ class Policy(_Parts):
     A policy that depends only on how many arms are in each state can give `allocate`, the same
     rule on those counts. It then runs at any N.
 
+    On a model with costs, `step` gives each arm's action as an integer, and `allocate` the numbers
+    of arms [flat state, action]. Those that it gives no other action take action 0.
+
     The other fields are for lipjax's own policies. `order` declares a priority policy, which
     `priority` builds: engines may then follow that order and never call `step`. `step_cost` is
     about how many nanoseconds a step takes for each flat state, beyond the usual. `over_time` is
     the form that it takes under a horizon or a discount. `allocate` is `deterministic` if it
     ignores its key, and `stacked` if it also takes int32 counts, with replicates on a last axis.
+    `with_costs` is the form that it takes on a model with costs, where `allocator` tells the exact
+    engine and the mean field what `allocate` does.
     """
 
     __slots__ = ()
@@ -93,4 +132,5 @@ class Policy(_Parts):
         """Without its name and what runs on the host, so that policies which differ only in their
         data compare equal and share a compilation."""
         order = None if self.order is None else _on_the_host
-        return super()._replace(name="", prepare=_on_the_host, order=order, over_time=None)
+        forms = {"over_time": None, "with_costs": None, "allocator": None}
+        return super()._replace(name="", prepare=_on_the_host, order=order, **forms)  # type: ignore[arg-type]

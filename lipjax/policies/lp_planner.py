@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from lipjax import rows
 from lipjax.errors import LipjaxError
 from lipjax.policies.interface import Problem
+from lipjax.solve import allocation
 from lipjax.solve.horizon import linear_programme
 from lipjax.solve.horizon.linear_programme import (
     COLD_START,
@@ -49,17 +49,18 @@ class _Outlook(NamedTuple):
         target: np.ndarray | None
         if criterion.long_run:
             mass = target = relaxation.flat_occupation.sum(axis=1)
-            index = np.tile(relaxation.flat_index, (horizon, 1))
-            subsidies = np.full(horizon, relaxation.subsidy)
+            advantage = np.tile(relaxation.flat_advantage, (horizon, 1, 1))
+            prices = np.tile(relaxation.prices, (horizon, 1))
         else:
             own, end = staged(relaxation), time + horizon
             mass = own.plan[time].sum(axis=1)
             target = own.plan[end].sum(axis=1) if end < len(own.plan) else None
-            index, subsidies = own.step_index[time:end], own.subsidies[time:end]
-        loss = np.maximum(index[..., None] * [1, -1], 0)
+            advantage, prices = own.step_advantage[time:end], own.step_prices[time:end]
+        loss = advantage.max(axis=2, keepdims=True) - advantage
         if problem.bandit.at_most:
-            loss[..., 1] -= subsidies[:, None]
-        cost = loss.reshape(len(index), -1) * criterion.factor ** np.arange(len(index))[:, None]
+            loss -= np.tensordot(prices, problem.bandit.costs, 1)
+        loss = np.where(problem.bandit.allowed, loss, 0)
+        cost = loss.reshape(len(loss), -1) * criterion.factor ** np.arange(len(loss))[:, None]
         return cls(mass, cost / (np.abs(cost).max() or 1), target)
 
 
@@ -69,9 +70,9 @@ def _programme(problem: Problem, outlook: _Outlook, occupied: np.ndarray) -> Lin
     bandit, horizon = problem.bandit, len(outlook.cost)
     reached = linear_programme.reachable(bandit.kernel, occupied, horizon + 1)
     during, after = reached[:-1], reached[-1]
-    constraints = StepConstraints.of(bandit.kernel)
+    constraints = StepConstraints.of(bandit.kernel, bandit.costs, bandit.allowed)
     steps = LinearProgramme.over_steps(
-        constraints, during, outlook.mass, outlook.cost, bandit.budget, bandit.at_most
+        constraints, during, outlook.mass, outlook.cost, bandit.budgets, bandit.at_most
     )
 
     # One more variable and constraint for each state: the mass by which the plan ends above μ*.
@@ -92,15 +93,15 @@ def _programme(problem: Problem, outlook: _Outlook, occupied: np.ndarray) -> Lin
 class _WarmStarted:
     """A programme with its starting basis, which any number of threads can solve at once."""
 
-    def __init__(
-        self, programme: LinearProgramme, occupied: np.ndarray, typical: np.ndarray
-    ) -> None:
-        self._programme, self._states = programme, np.flatnonzero(occupied)
+    def __init__(self, programme: LinearProgramme, first: np.ndarray, typical: np.ndarray) -> None:
+        """`first` is bool [flat state, action]: the variables of step 0."""
+        self._programme, self._first = programme, first
+        self._states = np.flatnonzero(first[:, 0])
         highs = programme.solver(_OPTIONS)
         self._basis, self._idle = self._solved(highs, typical).getBasis(), [highs]
 
     def first_action(self, law: np.ndarray) -> np.ndarray:
-        """[flat state]: the shares that act now."""
+        """[flat state, action]: the shares that take each now."""
         try:
             highs = self._idle.pop()
         except IndexError:
@@ -109,9 +110,9 @@ class _WarmStarted:
         highs.setBasis(self._basis)
         shares = self._solved(highs, law).getSolution().col_value
         self._idle.append(highs)
-        acting = np.zeros(len(law))
-        acting[self._states] = shares[: rows.count(len(self._states))][rows.ACTIVE]
-        return acting
+        taking = np.zeros(self._first.shape)
+        taking[self._first] = shares[: np.count_nonzero(self._first)]
+        return taking
 
     def _solved(self, highs: "highspy.Highs", law: np.ndarray) -> "highspy.Highs":
         """This solver, or a new one where it cannot meet the tolerances from its basis."""
@@ -152,13 +153,17 @@ class Planner:
             if usual not in self._started:
                 occupied = self._usual if usual else np.ones(self.size, bool)
                 programme = _programme(self.problem, self._outlook, occupied)
-                self._started[usual] = _WarmStarted(programme, occupied, self._typical)
+                first = occupied[:, None] & self.problem.bandit.allowed
+                self._started[usual] = _WarmStarted(programme, first, self._typical)
             return self._started[usual]
 
     def _allocate(self, packed: bytes) -> np.ndarray:
         counts, n_arms = np.frombuffer(packed, np.int64), self.problem.n_arms
         programme = self._warm_started(usual=not counts[~self._usual].any())
-        planned = np.clip(programme.first_action(counts / n_arms) * n_arms, 0, counts)
+        amounts = np.clip(programme.first_action(counts / n_arms) * n_arms, 0, counts[:, None])
+        if (bandit := self.problem.bandit).has_costs:
+            return allocation.rounded(amounts, counts, bandit.costs, bandit.capacity(n_arms))
+        planned = amounts[:, 1]
         total = self.problem.n_active
         if self.problem.bandit.at_most:
             total = min(round(planned.sum()), total)

@@ -38,7 +38,7 @@ MAX_VARIABLES = 200_000
 
 class LpUpdateParams(NamedTuple):
     plan: Array  # uint32: names the host's `Planner`, then the step. So the kernels hold no model
-    states: Array  # [flat state], for its length
+    states: Array  # [flat state], or with costs [flat state, action], for its shape
 
 
 _planners: dict[bytes, Callable[[int], Planner]] = {}  # by step
@@ -53,12 +53,12 @@ def plan_on_host(plan: np.ndarray, counts: np.ndarray) -> np.ndarray:
     for row in each:
         callbacks.stop_if_interrupted()
         active.append(planner.allocate(row.tobytes()))
-    return np.array(active).view(np.uint32).reshape(counts.shape)
+    return np.array(active).view(np.uint32).reshape(*counts.shape[:-2], *active[0].shape, 2)
 
 
 def allocate(params: LpUpdateParams, key: Array, counts: Array) -> Array:
     halves = jax.lax.bitcast_convert_type(counts, jnp.uint32)
-    shape = jax.ShapeDtypeStruct(halves.shape, halves.dtype)
+    shape = jax.ShapeDtypeStruct((*params.states.shape, 2), halves.dtype)
     active = jax.pure_callback(
         plan_on_host, shape, params.plan, halves, vmap_method="broadcast_all"
     )
@@ -86,7 +86,7 @@ def _prepare(horizon: int | None, problem: Problem) -> LpUpdateParams:
     horizon = horizon or criterion.horizon or HORIZON
     if not criterion.long_run:
         horizon = min(horizon, criterion.n_steps)
-    if (variables := rows.count(size) * horizon) > MAX_VARIABLES:
+    if (variables := rows.count(size, problem.bandit.n_actions) * horizon) > MAX_VARIABLES:
         raise LipjaxError(
             f"lp-update would solve for {variables:,} variables at every step, and "
             f"its limit is {MAX_VARIABLES:,}. Use 'ftva' or 'id', or a shorter horizon"
@@ -99,9 +99,8 @@ def _prepare(horizon: int | None, problem: Problem) -> LpUpdateParams:
         for older in _planners.values():
             older.cache_clear()  # type: ignore[attr-defined]
         _planners[plan] = lru_cache(KEPT_STEPS)(partial(Planner, problem, horizon))
-    return LpUpdateParams(
-        jnp.asarray(np.frombuffer(plan + bytes(4), np.uint32)), jnp.zeros(size, bool)
-    )
+    states = jnp.zeros(problem.bandit.allowed.shape if problem.bandit.has_costs else size, bool)
+    return LpUpdateParams(jnp.asarray(np.frombuffer(plan + bytes(4), np.uint32)), states)
 
 
 def planning(steps: int | None, name: str = "lp-update") -> Policy:
@@ -109,7 +108,8 @@ def planning(steps: int | None, name: str = "lp-update") -> Policy:
     shared = Policy(name, partial(_prepare, steps), step, allocate=allocate, step_cost=15_000)
     over_time = shared._replace(at_step=_at_step, deterministic=True)
     prepare = partial(_prepare_for_the_long_run, steps or HORIZON)
-    return shared._replace(prepare=prepare, over_time=over_time)
+    with_costs = shared._replace(prepare=prepare, over_time=over_time, deterministic=True)
+    return shared._replace(prepare=prepare, over_time=over_time, with_costs=with_costs)
 
 
 def lp_update(horizon: int = HORIZON, name: str = "lp-update") -> Policy:

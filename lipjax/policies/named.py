@@ -1,6 +1,6 @@
 """Policies by name."""
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_two_actions
 from lipjax.errors import LipjaxError, unknown
 from lipjax.policies import ftva, id_policy, lookahead_policy, ranking
 from lipjax.policies.interface import Policy
@@ -17,12 +17,18 @@ BUILT_IN = {
         lookahead_policy.policy,
     )
 }
-FORMS = (*BUILT_IN.values(), *(own.over_time for own in BUILT_IN.values() if own.over_time))
+_LONG_RUN = (*BUILT_IN.values(), *(own.with_costs for own in BUILT_IN.values() if own.with_costs))
+FORMS = (*_LONG_RUN, *(own.over_time for own in _LONG_RUN if own.over_time))
 OPTIMAL = "optimal"  # found by the exact engine, so it is a name but no `Policy`
 
 
-def get(policy: str | Policy) -> Policy:
-    """The built-in policy of this name. Any other `Policy` is passed through."""
+def get(policy: str | Policy, bandit: Bandit | None = None) -> Policy:
+    """The built-in policy of this name. Any other `Policy` is passed through.
+
+    With a `bandit`, it is the form that the policy takes under that model's costs and criterion.
+    """
+    if bandit is not None:
+        return for_model(get(policy), bandit)
     if isinstance(policy, Policy):
         return ranking.declared(policy)
     if not isinstance(policy, str):
@@ -37,8 +43,12 @@ def get(policy: str | Policy) -> Policy:
     return BUILT_IN[policy]
 
 
-def for_criterion(policy: Policy, bandit: Bandit) -> Policy:
-    """The form that the policy takes under the bandit's criterion."""
+def for_model(policy: Policy, bandit: Bandit) -> Policy:
+    """The form that the policy takes under the bandit's costs and criterion."""
+    if bandit.has_costs and policy.with_costs is not None:
+        policy = policy.with_costs._replace(name=policy.name)
+    elif policy.order is not None:
+        require_two_actions(bandit, f"the policy {policy.name!r}")
     if bandit.criterion.long_run or policy.over_time is None:
         return policy
     return policy.over_time._replace(name=policy.name)

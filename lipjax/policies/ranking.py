@@ -12,22 +12,29 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from lipjax.bandit import Bandit, require_long_run
+from lipjax.bandit import Bandit, require_long_run, require_two_actions
 from lipjax.checks.labelled import Ticks, in_order, positions
 from lipjax.errors import LipjaxError
 from lipjax.policies import time_varying_lip
+from lipjax.policies.allocation import least_loss, random_order
 from lipjax.policies.interface import Memory, Policy, Problem
 from lipjax.sampling import philox, select
 from lipjax.sampling.binomial import hypergeometric
 from lipjax.sampling.fusion import barrier
 from lipjax.sampling.select import per_slot
-from lipjax.solve import Relaxation, priority_orders
+from lipjax.solve import Relaxation, allocation, priority_orders
 from lipjax.solve.priority_orders import Order, Rule
+from lipjax.solve.upgrades import Menu
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Scores = np.ndarray | Array | Sequence[ArrayLike]
+_WITH_COSTS: dict[Rule, Policy] = {
+    priority_orders.lagrangian: least_loss.policy("lip", allocation.lagrangian),
+    priority_orders.myopic: least_loss.policy("myopic", allocation.myopic),
+    priority_orders.indifferent: random_order.policy,
+}
 
 
 class Ties(NamedTuple):
@@ -62,6 +69,7 @@ class _Prepare:
     rule: Rule
 
     def __call__(self, problem: Problem) -> Ranking:
+        require_two_actions(problem.bandit, "a priority order (see `policies.get(name, bandit)`)")
         if self.rule is priority_orders.lagrangian:
             require_long_run(problem.bandit, "LIP as one fixed order")
         order = priority_orders.cached_order(self.rule, problem.relaxation)
@@ -102,9 +110,17 @@ def allocate(ranking: Ranking, key: Array, counts: Array) -> Array:
     return jnp.where(levels < level, counts, chosen)
 
 
-def ranked(name: str, rule: Rule) -> Policy:
+def ranked(name: str, rule: Rule, with_costs: Policy | None = None) -> Policy:
     over_time = time_varying_lip.policy if rule is priority_orders.lagrangian else None
-    return Policy(name, _Prepare(rule), step, allocate=allocate, order=rule, over_time=over_time)
+    return Policy(
+        name,
+        _Prepare(rule),
+        step,
+        allocate=allocate,
+        order=rule,
+        over_time=over_time,
+        with_costs=with_costs or _WITH_COSTS.get(rule),
+    )
 
 
 def declared(policy: Policy) -> Policy:
@@ -127,9 +143,18 @@ def priority(
     `scores` has one number for each state (flat, or one list for each type), and the highest go
     first. It may be a function of the `Relaxation` at each N. With a budget of at most M, only
     positive scores are activated. `order` lists all flat states, the first to be activated first.
+
+    On a model with costs, `scores` has one number for each state and action. The arms then take the
+    actions with the highest total score that the budgets allow.
     """
     if (scores is None) == (order is None):
         raise LipjaxError("give a priority policy either scores or an order")
+
+    def valued(relaxation: Relaxation) -> Menu:
+        assert scores is not None
+        given, bandit = scores(relaxation) if callable(scores) else scores, relaxation.bandit
+        table = _scores_by_action(given, bandit, f"policy {name!r}")
+        return Menu.of(bandit, table - table[:, :1])
 
     def ordered(relaxation: Relaxation) -> Order:
         size = relaxation.bandit.n_states
@@ -142,7 +167,37 @@ def priority(
             flat = _flat_scores(given, relaxation.bandit, f"policy {name!r}")
         return Order.of(flat, flat > 0, relaxation.bandit.at_most)
 
-    return ranked(name, ordered)
+    return ranked(name, ordered, None if scores is None else least_loss.policy(name, valued))
+
+
+def _scores_by_action(given: Scores, bandit: Bandit, where: str) -> np.ndarray:
+    """[flat state, action]. A DataFrame is aligned by its labels, with a column for each action."""
+    shape, actions = bandit.allowed.shape, bandit.arms[0].actions
+    try:
+        parts = [np.asarray(part, float) for part in getattr(given, "values", given)]
+    except (TypeError, ValueError):
+        raise LipjaxError(f"{where}: scores must be numbers") from None
+    fits = all(part.shape[-1:] == shape[1:] for part in parts)
+    size = sum(part.size for part in parts)
+    if shape[1] == 2 and size == shape[0]:  # those of the second action
+        table = np.column_stack([np.zeros(size), _flat_scores(given, bandit, where)])
+    elif not fits or size != bandit.allowed.size or any(hasattr(part, "loc") for part in given):
+        raise LipjaxError(
+            f"{where}: {bandit.name!r} has costs, so give one table of scores with a row for each "
+            f"of its {shape[0]} states and a column for each of its {shape[1]} actions"
+        )
+    elif hasattr(given, "columns"):
+        frame = cast("pd.DataFrame", given)
+        order = in_order(frame.iloc[0], np.arange(shape[1]), actions, f"{where}: the columns")
+        table = np.column_stack([_flat_scores(frame.iloc[:, u], bandit, where) for u in order])
+    else:
+        table = np.vstack(parts)
+    table = np.where(bandit.allowed, table, -np.inf)
+    if not (np.isfinite(table[:, 0]).all() and (table < np.inf).all()):
+        raise LipjaxError(
+            f"{where}: scores must be finite, or −inf for an action that is not wanted"
+        )
+    return table
 
 
 def _flat_scores(given: Scores, bandit: Bandit, where: str) -> np.ndarray:

@@ -16,6 +16,8 @@ from lipjax.sampling.fusion import barrier, on_cpu
 
 _BLOCK = 32
 _SPENT_AT_ONCE = 16
+_SUMMED_AT_ONCE = 8
+_FOLD = 12  # terms that one pass joins
 _DRAWS = 192  # in one turn of `while_occupied`: enough to vectorise, and few enough to skip by
 
 
@@ -199,3 +201,30 @@ def any_of(stream: Array, candidates: Array, count: ArrayLike) -> Array:
     # Two arms hold the last winning ticket about once in 2³¹/N steps. Position decides then.
     drawn = (tickets == threshold) & (threshold < never)
     return (tickets < threshold) | first(drawn, (wanted - below_low).astype(jnp.int32))
+
+
+def folded(
+    join: Callable[[Array, Array], Array], terms: Callable[[slice], Array], count: int
+) -> Array:
+    """Join `count` terms along the first axis, where `terms` computes any slice of them.
+
+    XLA's own reductions store the terms first, and their order may depend on the batch.
+    """
+    width = -(-count // _FOLD)
+    parts = [terms(slice(first, first + width)) for first in range(0, count, width)]
+    parts[-1] = blocks(parts[-1], width)[0]
+    joined = barrier(reduce(join, parts))
+    return joined[0] if width == 1 else folded(join, joined.__getitem__, width)
+
+
+def sums_before(weights: Array) -> Array:
+    """[slot, ...]: the sum of the weights before each slot, added up the same in any batch."""
+    if len(weights) <= _SPENT_AT_ONCE:
+        order = per_slot(jnp.arange(len(weights)), weights)
+        return barrier(reduce(jnp.add, (jnp.where(order > j, x, 0) for j, x in enumerate(weights))))
+    parts = barrier(blocks(weights, _SUMMED_AT_ONCE))
+    columns = [parts[:, j, None] for j in range(_SUMMED_AT_ONCE)]
+    order = per_slot(jnp.arange(_SUMMED_AT_ONCE), weights)
+    inside = reduce(jnp.add, (jnp.where(order > j, x, 0) for j, x in enumerate(columns)))
+    running = sums_before(barrier(reduce(jnp.add, columns))) + inside
+    return barrier(running.reshape(-1, *weights.shape[1:])[: len(weights)])

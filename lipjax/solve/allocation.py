@@ -109,7 +109,7 @@ def divisible(menu: Menu, counts: np.ndarray, capacity: np.ndarray) -> Divisible
     return DivisibleAllocation(amounts, np.array([(gains[short] / costs[short]).max(initial=0)]))
 
 
-class _Programme(NamedTuple):
+class StepProgramme(NamedTuple):
     """Over the open (state, action) pairs, in units that suit HiGHS's absolute tolerances."""
 
     pairs: tuple[np.ndarray, ...]
@@ -118,7 +118,7 @@ class _Programme(NamedTuple):
     highs: "highspy.Highs"
 
     @classmethod
-    def of(cls, menu: Menu, counts: np.ndarray, capacity: np.ndarray) -> "_Programme":
+    def of(cls, menu: Menu, counts: np.ndarray, capacity: np.ndarray) -> "StepProgramme":
         state, action = pairs = np.nonzero(np.isfinite(menu.values))
         values, costs = menu.values[pairs], menu.costs[:, state, action]
         unit = float(np.median(values[values > 0])) if values.any() else 1.0
@@ -140,7 +140,7 @@ class _Programme(NamedTuple):
 
 def _by_highs(menu: Menu, counts: np.ndarray, capacity: np.ndarray) -> DivisibleAllocation:
     scale = max(counts.max(), 1)
-    own = _Programme.of(menu, counts / scale, capacity / scale)
+    own = StepProgramme.of(menu, counts / scale, capacity / scale)
     own.highs.setOptionValue("solver", "ipm" if len(counts) > _MANY_STATES else "simplex")
     own.highs.run()
     if not is_solved(own.highs):
@@ -168,6 +168,21 @@ def least_loss(menu: Menu, counts: np.ndarray, capacity: np.ndarray) -> np.ndarr
     return taken
 
 
+def rounded(
+    amounts: np.ndarray, counts: np.ndarray, costs: np.ndarray, capacity: np.ndarray
+) -> np.ndarray:
+    """`rounded_down`, and then one arm more for each largest remainder that still fits."""
+    taken = rounded_down(amounts, counts, costs, capacity)
+    remainders, left = amounts - taken, capacity - np.tensordot(costs, taken)
+    state, action = np.nonzero(remainders > _WHOLE)
+    for j in np.argsort(-remainders[state, action], kind="stable"):
+        x, u = state[j], action[j]
+        if u and taken[x, 0] and (costs[:, x, u] <= left).all():
+            taken[x, [0, u]] += -1, 1
+            left -= costs[:, x, u]
+    return taken
+
+
 def rounded_down(
     amounts: np.ndarray, counts: np.ndarray, costs: np.ndarray, capacity: np.ndarray
 ) -> np.ndarray:
@@ -187,7 +202,9 @@ def rounded_down(
 def _improved(menu: Menu, taken: np.ndarray, left: np.ndarray) -> np.ndarray:
     """By branch and bound on the changes, which stay small numbers however many arms there are."""
     for slack in 0.0, _SOLVER_SLACK:
-        own = _Programme.of(menu, np.zeros(len(taken)), left - slack * menu.costs.max(axis=(1, 2)))
+        own = StepProgramme.of(
+            menu, np.zeros(len(taken)), left - slack * menu.costs.max(axis=(1, 2))
+        )
         highs, count = own.highs, len(own.pairs[0])
         for option, value in _SEARCH.items():
             highs.setOptionValue(option, value)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_two_actions
 from lipjax.errors import LipjaxError, likewise
 from lipjax.solve.indices.vanishing_discount import whittle_ranks
 from lipjax.solve.indices.whittle import whittle_index
@@ -63,6 +63,7 @@ def cached_order(rule: Rule, relaxation: Relaxation) -> Order:
 
 def order_of(policy: MayHaveOrder, relaxation: Relaxation, purpose: str = "this") -> Order:
     """The order of a priority policy. `purpose` names what needs it, for the error."""
+    require_two_actions(relaxation.bandit, purpose)
     if policy.order is None:
         raise LipjaxError(f"{purpose} needs a priority policy, and {policy.name!r} is not one")
     return cached_order(policy.order, relaxation)

@@ -2,8 +2,11 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from lipjax.bandit import Bandit, Criterion
 from lipjax.batch.plan import FORMAT_VERSION, About, versions
@@ -22,7 +25,9 @@ def about(kind: str, bandit: Bandit | None, seed: int, settings: Mapping[str, ob
     record["settings"] = json.dumps(settings)
     if bandit is not None:
         record |= {"model": bandit.name, "model_digest": bandit.digest}
-        record |= {"budget": bandit.budget, "at_most": int(bandit.at_most)}
+        record |= {"budget": budget_values([bandit])[0], "at_most": int(bandit.at_most)}
+        if bandit.has_costs:
+            record["actions"] = json.dumps(bandit.arms[0].actions)
         if not bandit.criterion.long_run:
             record |= {"criterion": str(bandit.criterion), **bandit.criterion.given}
         if sum(block.transitions.size for block in bandit.blocks) <= _EMBEDDED_ENTRIES:
@@ -40,8 +45,20 @@ def model_files(bandits: Iterable[Bandit]) -> dict[str, Callable[[], bytes]]:
     return {f"models/{own.digest[:32]}.npz": partial(arrays.encode, own) for own in bandits}
 
 
-def model_label(name: str, budget: float) -> str:
-    return f"{name} (budget {budget:g})"
+def budget_text(budget: ArrayLike) -> str:
+    """One number or several, or the text that `budget_values` made of them."""
+    return budget if isinstance(budget, str) else ", ".join(f"{x:g}" for x in np.ravel(budget))
+
+
+def budget_values(bandits: Sequence[Bandit]) -> list[float] | list[str]:
+    """For a column of a result: numbers, or text if any model has several budgets."""
+    if all(len(bandit.budgets) == 1 for bandit in bandits):
+        return [bandit.budget for bandit in bandits]
+    return [budget_text(bandit.budget) for bandit in bandits]
+
+
+def model_label(name: str, budget: ArrayLike) -> str:
+    return f"{name} (budget {budget_text(budget)})"
 
 
 def bandit_label(bandit: Bandit) -> str:

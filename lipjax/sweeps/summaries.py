@@ -51,6 +51,8 @@ def summary(own: xr.Dataset) -> list[str]:
     rows, law, verdict = _Rows.of(own), _text(own, "law"), _text(own, "verdict")
     has_law = law not in ("", "undetermined")
     sentences = _LAWS[law](own, rows) if has_law else []
+    if has_law and (share := _number(own, "law_unspent")) >= 0:
+        sentences.append(f"{share:.0%} of that gap is budget left unspent")
     if verdict:
         sentences += [f"global attractor: {verdict}", _limit(own), _attractors(own)]
     if law == "undetermined":
@@ -100,6 +102,8 @@ def degeneracy(result: xr.Dataset) -> str:
 
 def rounded_budgets(result: xr.Dataset) -> dict[int, float]:
     """M/N by N, where M is rounded up so far that the row is really one of another budget."""
+    if "actions" in result.attrs:  # budgets of costs are not rounded
+        return {}
     n_active = result.n_active.max("policy") if "policy" in result.dims else result.n_active
     shares = (n_active / result.n_arms).sortby("n_arms").to_series()
     return shares[shares > (1 + _ROUNDED) * result.attrs["budget"]].to_dict()
@@ -160,6 +164,8 @@ def _holds_from(own: xr.Dataset, rows: _Rows, formula: np.ndarray) -> str:
 
 def _power(own: xr.Dataset, rows: _Rows) -> list[str]:
     law = "as N grows the gap falls as 1/√N, since the fixed point is degenerate"
+    if _number(own, "law_rate") == 1:
+        return ["as N grows the gap falls as 1/N or faster, since only whole arms make it lose"]
     constant = _number(own, "law_constant")
     if not constant > 0:
         return [law]
@@ -271,7 +277,7 @@ def _fit(own: xr.Dataset, rows: _Rows) -> str:
 
 def _withheld(own: xr.Dataset) -> list[str]:
     """Why a priority policy has no forecast. Other policies never have one."""
-    if "forecast_reason" not in own or not _text(own, "verdict"):
+    if "forecast_reason" not in own or not _text(own, "verdict") or "actions" in own.attrs:
         return []
     reasons = own.forecast_reason.values
     return [

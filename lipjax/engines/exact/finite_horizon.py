@@ -10,12 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lipjax import rows
-from lipjax.engines.exact import long_run
+from lipjax.engines.exact import choices, long_run
 from lipjax.engines.exact.state_space import Populations
 from lipjax.engines.runtime import episodes
-from lipjax.policies import Policy, Problem, fingerprints
-from lipjax.policies.decisions import DecisionRule
-from lipjax.solve.priority_orders import order_of
+from lipjax.policies import Policy, Problem
 from lipjax.solve.relaxation import staged
 
 _KEPT_ENTRIES = 2**23  # of the rows of the chain that are remembered
@@ -30,15 +28,12 @@ class ExactEpisode(NamedTuple):
 class _Moves(NamedTuple):
     """What a policy does in some placements."""
 
-    active: np.ndarray  # [placement, flat state]: the mean active counts
+    visits: np.ndarray  # [placement, row]: their mean
     chain: np.ndarray  # [placement, next placement]
 
 
 _Rule = Callable[[int, np.ndarray], _Moves]  # from the step, and the placements that can occur
-
-
-def check(policy: Policy | None, problem: Problem) -> None:
-    long_run.engine.check(policy, problem)
+check = long_run.check
 
 
 def cost(policy: Policy, problem: Problem) -> float:
@@ -49,6 +44,7 @@ def cost(policy: Policy, problem: Problem) -> float:
         return long_run.engine.cost(policy, problem) + steps * (5e4 + 2 * size**2)
     chain = long_run.chain_cost(problem, has_ties=False)
     planning = policy.step_cost * problem.bandit.n_states
+    planning += policy.allocator.step_cost(problem) if policy.allocator else 0
     return 2 * chain + steps * (3e5 + size * (1500 + planning + 3 * size))
 
 
@@ -63,64 +59,57 @@ def course(policy: Policy | None, problem: Problem) -> ExactEpisode:
     populations, placements = long_run.space(problem)
     if policy is None:
         rule = _optimal(problem, populations, placements)
-    elif policy.order is not None:
-        rule = _by_order(policy, problem, populations, placements)
+    elif policy.order is not None or not (policy.deterministic or policy.at_step):
+        rule = _unchanging(policy, problem, populations, placements)
     else:
         rule = _by_allocation(policy, problem, populations, placements)
     start = problem.bandit.initial_counts(problem.n_arms)
     law = (placements == start).all(axis=1).astype(float)
     weights = staged(problem.relaxation).weights
-    loss, visits = np.empty(len(weights)), np.zeros(rows.count(len(start)))
+    loss, visits = np.empty(len(weights)), np.zeros(problem.bandit.rewards.size)
     for step, weight in enumerate(weights):
         possible = np.flatnonzero(law)
-        active, chain = rule(step, possible)
-        own = _visits(placements[possible], active)
+        own, chain = rule(step, possible)
         loss[step] = law[possible] @ episodes.loss_at(problem, own, step)
         visits += weight * law[possible] @ own
         law = law[possible] @ chain
         law /= law.sum()
     visits /= problem.n_arms
-    return ExactEpisode(float(visits @ problem.bandit.rewards.ravel()), loss, rows.by_state(visits))
+    shares = rows.by_state(visits, problem.bandit.n_actions)
+    return ExactEpisode(float(visits @ problem.bandit.rewards.ravel()), loss, shares)
 
 
-def _visits(counts: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """[placement, row]."""
-    return rows.join((counts - active).T, active.T).T
-
-
-def _by_order(
+def _unchanging(
     policy: Policy, problem: Problem, populations: Populations, placements: np.ndarray
 ) -> _Rule:
-    order, means, laws = order_of(policy, problem.relaxation), [], []
-    for counts in placements:
-        actives, weights = long_run.tie_splits(order, counts, problem.n_active)
-        # Around one of the splits, so that counts which all of them share stay whole.
-        means.append(actives[0] + weights @ (actives - actives[0]))
-        laws.append(populations.next_law(counts, actives, weights))
-    active, chain = np.array(means), np.array(laws)
-    return lambda step, possible: _Moves(active[possible], chain[possible])
+    means, laws = [], []
+    for ways, weights in choices.of(policy, problem, placements):
+        # Around one of the ways, so that counts which all of them share stay whole.
+        means.append(ways[0].ravel() + weights @ (ways - ways[0]).reshape(len(ways), -1))
+        laws.append(populations.next_law(ways, weights))
+    visits, chain = np.array(means), np.array(laws)
+    return lambda step, possible: _Moves(visits[possible], chain[possible])
 
 
 def _by_allocation(
     policy: Policy, problem: Problem, populations: Populations, placements: np.ndarray
 ) -> _Rule:
-    decide = DecisionRule.of(policy, problem, fingerprints.of_code(policy, problem))
+    allocations = choices.deterministic(policy, problem)
 
     @lru_cache(_KEPT_ENTRIES // len(placements))
-    def next_law(placement: int, active: tuple[int, ...]) -> np.ndarray:
-        return populations.next_law(placements[placement], np.array([active]), np.ones(1))
+    def next_law(visits: tuple[int, ...]) -> np.ndarray:
+        return populations.next_law(np.reshape(visits, (1, placements.shape[1], -1)), np.ones(1))
 
     def rule(step: int, possible: np.ndarray) -> _Moves:
-        active = decide.active(placements, step, batch=len(placements))[possible]
-        decisions = zip(possible.tolist(), map(tuple, active.tolist()), strict=True)
-        return _Moves(active, np.array([next_law(*decision) for decision in decisions]))
+        visits = allocations(step, placements)[possible].reshape(len(possible), -1)
+        return _Moves(visits, np.array([next_law(tuple(own)) for own in visits.tolist()]))
 
     return rule
 
 
 def _optimal(problem: Problem, populations: Populations, placements: np.ndarray) -> _Rule:
-    owner, active, chain = long_run.decisions(problem, populations, placements)
-    firsts, visits = np.unique(owner, return_index=True)[1], _visits(placements[owner], active)
+    owner, ways, chain = long_run.decisions(problem, populations, placements)
+    firsts, visits = np.unique(owner, return_index=True)[1], ways.reshape(len(ways), -1)
     criterion = problem.bandit.criterion
     chosen = np.empty((criterion.n_steps, len(placements)), np.int32)
     to_come = np.zeros(len(placements))
@@ -130,6 +119,6 @@ def _optimal(problem: Problem, populations: Populations, placements: np.ndarray)
         to_come = loss[chosen[step]]
 
     def rule(step: int, possible: np.ndarray) -> _Moves:
-        return _Moves(active[chosen[step, possible]], chain[chosen[step, possible]])
+        return _Moves(visits[chosen[step, possible]], chain[chosen[step, possible]])
 
     return rule

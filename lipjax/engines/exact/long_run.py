@@ -1,7 +1,8 @@
 """The `exact` engine: long-run averages from the Markov chain of counts, for small cases."""
 
 import math
-from functools import reduce
+from collections.abc import Iterable
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +10,20 @@ from scipy.special import gammaln
 
 from lipjax.bandit import Bandit
 from lipjax.engines import initial_states, losses
-from lipjax.engines.exact.state_space import Populations, splits
+from lipjax.engines.exact import choices
+from lipjax.engines.exact.state_space import Populations
 from lipjax.engines.interface import Averages, Solver
 from lipjax.errors import LipjaxError
-from lipjax.policies import Policy, Problem, fingerprints
-from lipjax.policies.decisions import DecisionRule
-from lipjax.rows import join
+from lipjax.policies import Policy, Problem
+from lipjax.policies.interface import Outcomes
 from lipjax.solve.markov.chain import Chains, closed_classes, generator, stationary
 from lipjax.solve.priority_orders import Order, order_of
 
 MAX_PLACEMENTS = 2100  # three states to N = 63, two states to N = 2,099
 MAX_DECISION_ENTRIES = 12_000_000  # (placement, decision, next placement) for `optimal`
 _ROUNDING = 1e-13  # of a decision's loss and biases: a smaller improvement is none
-_NEGLIGIBLE = 100  # a tie's split that is this many e-folds below the likeliest weighs under 1e-40
+_MOST_WAYS = 1e8  # to act in one placement, budgets aside, that are searched for those that fit
+_MOST_DRAWS = 300_000  # (placement, decision) for a policy with costs that draws at random
 
 
 def n_placements(bandit: Bandit, n_arms: int) -> float:
@@ -41,7 +43,22 @@ def _n_decisions(bandit: Bandit, n_arms: int) -> float:
     return float(by_active[0 if bandit.at_most else most : most + 1].sum())
 
 
+@lru_cache(maxsize=8)
+def _n_affordable(problem: Problem, most: float) -> float:
+    """`_n_decisions` for any model. With costs they are counted, and past `most` it is infinite."""
+    if not problem.bandit.has_costs:
+        return _n_decisions(problem.bandit, problem.n_arms)
+    count = 0
+    for counts in space(problem)[1]:
+        if choices.n_ways(problem.bandit, counts) > _MOST_WAYS or count > most:
+            return math.inf
+        count += len(choices.every(problem, counts))
+    return count if count <= most else math.inf
+
+
 def _cost(policy: Policy, problem: Problem) -> float:
+    if policy.allocator is not None:
+        return chain_cost(problem, policy.allocator.draws(problem))
     if policy.deterministic:
         planning = n_placements(problem.bandit, problem.n_arms) * problem.bandit.n_states
         return chain_cost(problem, has_ties=False) + planning * (1 + policy.step_cost)
@@ -54,22 +71,40 @@ def chain_cost(problem: Problem, has_ties: bool) -> float:
     bandit, n_arms = problem.bandit, problem.n_arms
     if (size := n_placements(bandit, n_arms)) > MAX_PLACEMENTS:
         return math.inf
-    choices = _n_decisions(bandit.replace(at_most=False), n_arms)
-    each = 3 * choices + 2e4 * (len(bandit.arms) + bandit.n_states) + size**2 / 5
+    if bandit.has_costs:
+        return size * _placement_cost(problem, size, has_ties)
+    ways = _n_decisions(bandit.replace(at_most=False), n_arms)
+    each = 3 * ways + 2e4 * (len(bandit.arms) + bandit.n_states) + size**2 / 5
     if has_ties:
-        return size * each + choices * (3e4 + choices / 10)
+        return size * each + ways * (3e4 + ways / 10)
     return size * each
 
 
+def _placement_cost(problem: Problem, size: float, draws: bool) -> float:
+    """With costs. A policy that draws is taken to use every way to act."""
+    bandit, halves = problem.bandit, n_placements(problem.bandit, problem.n_arms // 2 + 1)
+    each = bandit.n_actions * (3 * halves**2 + 1e5 * len(bandit.arms))
+    even = np.ceil(problem.n_arms * bandit.shares / np.diff(bandit.offsets))[bandit.type_of]
+    ways = min(choices.n_ways(bandit, even), bandit.n_actions ** min(problem.n_arms, 30))
+    return each * (ways if draws else 1) + size**2 / 5
+
+
 def _memory(policy: Policy | None, problem: Problem) -> int:
-    choices = 16 * MAX_DECISION_ENTRIES if policy is None else 0
-    return int(64 * n_placements(problem.bandit, problem.n_arms) ** 2 + choices)
+    options = 16 * MAX_DECISION_ENTRIES if policy is None else 0
+    return int(64 * n_placements(problem.bandit, problem.n_arms) ** 2 + options)
 
 
-def _check(policy: Policy | None, problem: Problem) -> None:
+def check(policy: Policy | None, problem: Problem) -> None:
     check_size(problem, optimal=policy is None)
-    if policy is not None and not policy.deterministic:
-        order_of(policy, problem.relaxation, "the exact engine")
+    if policy is None:
+        return
+    choices.check(policy, problem)
+    draws = policy.allocator is not None and policy.allocator.draws(problem)
+    if draws and _n_affordable(problem, _MOST_DRAWS) > _MOST_DRAWS:
+        raise LipjaxError(
+            f"at N = {problem.n_arms:,} the policy {policy.name!r} draws among too many "
+            f"allocations for the exact engine. Use the engine 'counts'"
+        )
 
 
 def check_size(problem: Problem, optimal: bool) -> None:
@@ -83,9 +118,11 @@ def check_size(problem: Problem, optimal: bool) -> None:
             f"limit is {MAX_PLACEMENTS:,}. {other}"
             + (", or another policy on the engine 'counts'" if optimal else "")
         )
-    if optimal and (entries := size * _n_decisions(bandit, n_arms)) > MAX_DECISION_ENTRIES:
+    entries = size * _n_affordable(problem, MAX_DECISION_ENTRIES / size) if optimal else 0
+    if entries > MAX_DECISION_ENTRIES:
+        count = f"{entries:,.0f}" if entries < math.inf else "too many"
         raise LipjaxError(
-            f"at N = {n_arms:,} the policy 'optimal' needs {entries:,.0f} transition "
+            f"at N = {n_arms:,} the policy 'optimal' needs {count} transition "
             f"probabilities, and its limit is {MAX_DECISION_ENTRIES:,}. {other}, or another "
             f"policy on the engine 'counts'"
         )
@@ -94,36 +131,33 @@ def check_size(problem: Problem, optimal: bool) -> None:
 def _averages(policy: Policy | None, problem: Problem, start: str) -> Averages:
     if policy is None:
         return optimal_averages(problem, start)
-    if policy.deterministic:
-        return _deterministic_averages(problem, policy, start)
-    return priority_averages(problem, order_of(policy, problem.relaxation), start)
-
-
-def _deterministic_averages(problem: Problem, policy: Policy, start: str) -> Averages:
     populations, placements = space(problem)
-    rule = DecisionRule.of(policy, problem, fingerprints.of_code(policy, problem))
-    active, one = rule.active(placements), np.ones(1)
-    pairs = zip(placements, active, strict=True)
-    chain = np.array([populations.next_law(counts, own[None], one) for counts, own in pairs])
-    return _long_run(problem, populations, chain, _values(problem, placements, active), start)
+    return _following(problem, populations, choices.of(policy, problem, placements), start)
 
 
 def priority_averages(problem: Problem, order: Order, start: str = "stationary") -> Averages:
     """A priority policy's averages. `start` matters only if the chain is reducible."""
     populations, placements = space(problem)
+    each = (choices.by_order(order, counts, problem.n_active) for counts in placements)
+    return _following(problem, populations, each, start)
+
+
+def _following(
+    problem: Problem, populations: Populations, each: Iterable[Outcomes], start: str
+) -> Averages:
+    """For a policy that has these outcomes in the placements."""
     rows, values = [], []
-    for counts in placements:
-        actives, weights = tie_splits(order, counts, problem.n_active)
-        rows.append(populations.next_law(counts, actives, weights))
-        values.append(weights @ _values(problem, counts, actives))
+    for ways, weights in each:
+        rows.append(populations.next_law(ways, weights))
+        values.append(weights @ _values(problem, ways))
     return _long_run(problem, populations, np.array(rows), np.array(values), start)
 
 
 def optimal_averages(problem: Problem, start: str = "stationary") -> Averages:
     """The same for the best policy under the hard budget, by multichain policy iteration."""
     populations, placements = space(problem)
-    owner, active, rows = decisions(problem, populations, placements)
-    values = _values(problem, placements[owner], active)
+    owner, ways, rows = decisions(problem, populations, placements)
+    values = _values(problem, ways)
     chosen = _least_loss_policy(owner, rows, values[:, 1])
     return _long_run(problem, populations, rows[chosen], values[chosen], start)
 
@@ -154,18 +188,15 @@ class Decisions(NamedTuple):
     """Every way to spend the budget in every placement."""
 
     owner: np.ndarray  # [decision]: its placement, in rising order
-    active: np.ndarray  # [decision, flat state]
+    ways: np.ndarray  # [decision, flat state, action]
     chain: np.ndarray  # [decision, next placement]
 
 
 def decisions(problem: Problem, populations: Populations, placements: np.ndarray) -> Decisions:
-    totals = range(0 if problem.bandit.at_most else problem.n_active, problem.n_active + 1)
-    options = [np.vstack([splits(total, counts) for total in totals]) for counts in placements]
+    options = [choices.every(problem, counts) for counts in placements]
     owner = np.repeat(np.arange(len(options)), [len(own) for own in options])
-    active, one = np.vstack(options), np.ones(1)
-    pairs = zip(placements[owner], active, strict=True)
-    chain = np.array([populations.next_law(counts, own[None], one) for counts, own in pairs])
-    return Decisions(owner, active, chain)
+    ways, one = np.vstack(options), np.ones(1)
+    return Decisions(owner, ways, np.array([populations.next_law(way[None], one) for way in ways]))
 
 
 def space(problem: Problem) -> tuple[Populations, np.ndarray]:
@@ -173,25 +204,11 @@ def space(problem: Problem) -> tuple[Populations, np.ndarray]:
     return populations, populations.placements(tuple(problem.bandit.type_counts(problem.n_arms)))
 
 
-def _values(problem: Problem, counts: np.ndarray, actives: np.ndarray) -> np.ndarray:
-    visits = join((counts - actives).T, actives.T).T
-    return losses.reward_and_loss(problem, visits)
-
-
-def tie_splits(order: Order, counts: np.ndarray, n_active: int) -> tuple[np.ndarray, np.ndarray]:
-    """The active counts that a uniform tie-break can give, and their hypergeometric weights."""
-    running = np.bincount(order.levels, counts)[: order.n_eligible].cumsum()
-    level = np.count_nonzero(running <= n_active)
-    above = np.where(order.levels < level, counts, 0)
-    if level == order.n_eligible:
-        return above[None], np.ones(1)
-    tied = np.flatnonzero((order.levels == level) & (counts > 0))
-    ways = splits(n_active - above.sum(), counts[tied])
-    log = -(gammaln(ways + 1) + gammaln(counts[tied] - ways + 1)).sum(axis=1)
-    kept = log > log.max() - _NEGLIGIBLE
-    actives, weights = np.tile(above, (kept.sum(), 1)), np.exp(log[kept] - log.max())
-    actives[:, tied] = ways[kept]
-    return actives, weights / weights.sum()
+def _values(problem: Problem, ways: np.ndarray) -> np.ndarray:
+    """[way, 3]: the reward, the loss, and the part of it that is unspent budget."""
+    visits = ways.reshape(len(ways), -1)
+    unspent = losses.of_unspent(problem, visits) / problem.n_arms
+    return np.column_stack([losses.reward_and_loss(problem, visits), unspent])
 
 
 def _long_run(
@@ -210,8 +227,9 @@ def _long_run(
         members = np.flatnonzero(classes == first)
         law[members] = reached[members].sum() * stationary(chain[np.ix_(members, members)])
     law /= law.sum()
-    reward, gap = law @ values
-    return Averages(reward, gap, law @ populations.placements(tuple(sizes)) / problem.n_arms)
+    reward, gap, unspent = law @ values
+    shares = law @ populations.placements(tuple(sizes)) / problem.n_arms
+    return Averages(reward, gap, shares, unspent)
 
 
-engine = Solver("exact", _check, _cost, _memory, _averages)
+engine = Solver("exact", check, _cost, _memory, _averages)

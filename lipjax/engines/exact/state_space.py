@@ -11,21 +11,10 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from lipjax.bandit import Bandit
+from lipjax.solve.allocation import splits
 
 Sizes = tuple[int, ...]  # the number of arms of each type
 _NEGLIGIBLE = 1e-150  # the product of two larger probabilities is never subnormal, which is slow
-
-
-def splits(total: int, limits: np.ndarray) -> np.ndarray:
-    """[way, bin]: all ways to put `total` items in bins that hold at most `limits`, in order."""
-    ways, left = np.zeros((1, 0), np.int64), np.array([total])
-    for limit, later in zip(limits, limits.sum() - limits.cumsum(), strict=True):
-        low = np.maximum(left - later, 0)
-        choices = np.minimum(left, limit) - low + 1
-        parent = np.repeat(np.arange(len(ways)), choices)
-        put = low[parent] + np.arange(len(parent)) - (choices.cumsum() - choices)[parent]
-        ways, left = np.column_stack([ways[parent], put]), left[parent] - put
-    return ways
 
 
 class Law(NamedTuple):
@@ -91,10 +80,14 @@ class Populations:
             laws.append(self.scattered(k, counts[x], row))
         return reduce(self.add, laws)
 
-    def next_law(self, counts: np.ndarray, actives: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The law of the next placement, when the counts `actives[j]` act with `weights[j]`."""
-        on = [self.moved(tuple(active), 1) for active in actives.tolist()]
-        off = [self.moved(tuple(passive), 0) for passive in (counts - actives).tolist()]
+    def _moved_actively(self, by_action: list[list[int]]) -> Law:
+        laws = (self.moved(tuple(own), action) for action, own in enumerate(by_action, 1))
+        return reduce(self.add, laws)
+
+    def next_law(self, ways: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The law of the next placement, after arms act as in `ways` [way, flat state, action]."""
+        on = [self._moved_actively(way) for way in ways[:, :, 1:].swapaxes(1, 2).tolist()]
+        off = [self.moved(tuple(passive), 0) for passive in ways[:, :, 0].tolist()]
         if len(on) == 1:
             return self.add(on[0], off[0]).p
         groups: dict[Sizes, list[int]] = {}

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from lipjax import rows
 from lipjax.engines import initial_states
-from lipjax.engines.interface import Footprint, Simulator, StepLayout, Visits
+from lipjax.engines.interface import Footprint, Simulator, StepLayout, Visits, allocation_bytes
 from lipjax.engines.kernels import arms_packed
 from lipjax.errors import LipjaxError
 from lipjax.policies import ranking
@@ -21,6 +22,7 @@ MAX_ARMS = 2**30
 class ArmsModel(NamedTuple):
     moves: moves.Moves
     policy: Params
+    actions: Array | None = None  # [action], for its length, if the model has costs
 
 
 class State(NamedTuple):
@@ -30,7 +32,8 @@ class State(NamedTuple):
 
 def prepare(policy: Policy, problem: Problem) -> ArmsModel:
     """The data for `init` and `step`. It is made on the host, once for each N."""
-    return ArmsModel(moves.build(problem.bandit.kernel), policy.prepare(problem))
+    actions = jnp.arange(problem.bandit.n_actions) if problem.bandit.has_costs else None
+    return ArmsModel(moves.build(problem.bandit.kernel), policy.prepare(problem), actions)
 
 
 def init(policy: Policy, model: ArmsModel, key: Array, states: Array) -> State:
@@ -39,13 +42,22 @@ def init(policy: Policy, model: ArmsModel, key: Array, states: Array) -> State:
 
 
 def step(policy: Policy, model: ArmsModel, key: Array, state: State) -> tuple[State, Array]:
-    """The next state, and the row (2·state + action) that each arm was in."""
+    """The next state, and the row (actions·state + action) that each arm was in.
+
+    An action that the model does not have gives the row after the last.
+    """
     stream = philox.as_stream(key)
     keys = [philox.as_key(philox.branch(stream, part << 16)) for part in (1, 2)]
     memory, active = policy.step(model.policy, keys[0], state.memory, state.states)
-    active = active.astype(bool)
-    own = barrier(rows.of(state.states, active))
-    moved = moves.move(model.moves, stream, own, state.states)
+    if model.actions is None:
+        active = active.astype(bool)
+        own = drawn_from = barrier(rows.of(state.states, active))
+    else:
+        exists = (active >= 0) & (active < len(model.actions))
+        active = jnp.where(exists, active, 0).astype(jnp.int32)
+        drawn_from = barrier(rows.of(state.states, active, len(model.actions)))
+        own = jnp.where(exists, drawn_from, model.moves.n_rows)
+    moved = moves.move(model.moves, stream, drawn_from, state.states)
     memory = policy.observe(model.policy, keys[1], memory, state.states, active, moved)
     return State(moved, memory), own
 
@@ -61,7 +73,10 @@ def counted_step(
     order = model.policy
     if policy.order is None or order.ties is not None:
         state, own = step(policy, model, key, state)
-        return state, rows.apart(select.histogram(own, model.moves.n_rows))
+        if model.actions is None:
+            return state, rows.apart(select.histogram(own, model.moves.n_rows))
+        visits = select.histogram(own, model.moves.n_rows + 1)[:-1]
+        return state, rows.apart(visits, len(model.actions))
     counts = select.histogram(state.states, len(order.levels))
     level, left = ranking.boundary(order, counts)
     levels = barrier(select.lookup(order.levels, state.states))
@@ -87,6 +102,8 @@ def _check(policy: Policy, problem: Problem) -> None:
 
 def _step_cost(policy: Policy, problem: Problem) -> float:
     size = problem.bandit.n_states
+    if policy.allocator is not None:
+        return 500.0 + 200 * problem.n_arms + 15 * size + policy.allocator.step_cost(problem)
     if policy.order is None:
         per_arm = 200 if policy.step_cost else 6  # a policy that plans also sorts the arms
     elif order_of(policy, problem.relaxation).has_ties:
@@ -98,7 +115,9 @@ def _step_cost(policy: Policy, problem: Problem) -> float:
 
 def _footprint(policy: Policy, problem: Problem, seeds: int) -> Footprint:
     size, n_arms = problem.bandit.n_states, problem.n_arms
-    return Footprint(64 * size + 48 * n_arms, seeds * (96 * size + 24 * n_arms), _way_out(policy))
+    working = 64 * size + 48 * n_arms + allocation_bytes(problem.bandit)
+    kept = seeds * (48 * problem.bandit.n_actions * size + 24 * n_arms)
+    return Footprint(working, kept, _way_out(policy))
 
 
 def _layout(policy: Policy, problem: Problem) -> StepLayout:

@@ -17,7 +17,7 @@ from scipy.special import ndtr
 from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.engines import initial_states
-from lipjax.engines.interface import Footprint, Simulator, StepLayout
+from lipjax.engines.interface import Footprint, Simulator, StepLayout, Visits, allocation_bytes
 from lipjax.errors import LipjaxError
 from lipjax.policies.interface import Params, Policy, Problem
 from lipjax.sampling import flows, philox
@@ -35,7 +35,8 @@ class CountsModel(NamedTuple):
 def prepare(policy: Policy, problem: Problem) -> CountsModel:
     """The data for `init` and `step`. It is made on the host, once for each N."""
     most = int(problem.bandit.type_counts(problem.n_arms).max())
-    if (np.diff(problem.bandit.kernel.indptr)[rows.PASSIVE] == 1).all():  # only active arms draw
+    widths = np.diff(problem.bandit.kernel.indptr)
+    if not problem.bandit.has_costs and (widths[rows.PASSIVE] == 1).all():  # only active arms draw
         most = min(most, problem.n_active)
     plan = flows.build(problem.bandit.kernel, most, _typical(policy, problem))
     return CountsModel(plan, policy.prepare(problem))
@@ -44,8 +45,9 @@ def prepare(policy: Policy, problem: Problem) -> CountsModel:
 def _typical(policy: Policy, problem: Problem) -> np.ndarray:
     """[row]: a guess at its share, from μ* and a swing of 1/√N. Only speed rests on it."""
     mass = problem.relaxation.flat_occupation.sum(axis=1) + problem.n_arms**-2.0
-    if policy.deterministic:  # those follow an episode's relaxed plan
-        return problem.relaxation.flat_occupation.ravel() + rows.join(mass, mass) / problem.n_arms
+    if policy.deterministic or problem.bandit.has_costs:  # those mostly follow the relaxed plan
+        spread = (mass[:, None] * problem.bandit.allowed).ravel()
+        return problem.relaxation.flat_occupation.ravel() + spread / problem.n_arms
     if policy.order is None:
         return rows.join(mass, mass)
     levels = order_of(policy, problem.relaxation).levels
@@ -61,7 +63,7 @@ def init(policy: Policy, model: CountsModel, key: Array, counts: Array) -> Array
 
 
 def step(policy: Policy, model: CountsModel, key: Array, counts: Array) -> tuple[Array, Array]:
-    """The next counts [flat state], and the number of arms in each row (2·state + action).
+    """The next counts [flat state], and the number of arms in each row (actions·state + action).
 
     One trailing axis of `counts` and `key` may run over replicates. That is faster than `vmap`.
     """
@@ -69,17 +71,21 @@ def step(policy: Policy, model: CountsModel, key: Array, counts: Array) -> tuple
     return moved, rows.join(*visits)
 
 
-def _step(
-    policy: Policy, model: CountsModel, key: Array, counts: Array
-) -> tuple[Array, rows.Pair[Array]]:
+def _step(policy: Policy, model: CountsModel, key: Array, counts: Array) -> tuple[Array, Visits]:
     allocate, stream = policy.allocate, philox.as_stream(key)
     assert allocate is not None
     own_key = philox.as_key(philox.branch(stream, 1 << 16))
     if counts.ndim > 1 and not _is_stacked(policy):
-        active = vmap_or_loop(partial(allocate, model.policy), own_key, counts.T).T
+        active = vmap_or_loop(partial(allocate, model.policy), own_key, counts.T)
+        active = jnp.moveaxis(active, 0, -1)
     else:
         active = allocate(model.policy, own_key, counts)
-    visits = rows.Pair(counts - active, barrier(active.astype(counts.dtype)))
+    visits: Visits
+    if active.ndim == counts.ndim:
+        visits = counts - active, barrier(active.astype(counts.dtype))
+    else:
+        taking = barrier([active[:, u].astype(counts.dtype) for u in range(1, active.shape[1])])
+        visits = counts - sum(taking), *taking
     with jax.debug_nans(False), jax.debug_infs(False):  # a sampler discards tries that have them
         return flows.flow(model.flows, stream, visits), visits
 
@@ -111,12 +117,14 @@ def _step_cost(policy: Policy, problem: Problem) -> float:
     per_split = 20 if problem.n_arms < 2**15 and splits < 1000 else 70
     tied = policy.order is not None and order_of(policy, problem.relaxation).has_ties
     ties = 2000 + 200 * size if tied else 0
-    return 50.0 + per_split * splits + (10 + policy.step_cost) * size + ties
+    allocating = policy.allocator.step_cost(problem) if policy.allocator else 0
+    return 50.0 + per_split * splits + (10 + policy.step_cost) * size + ties + allocating
 
 
 def _footprint(policy: Policy, problem: Problem, seeds: int) -> Footprint:
     size, non_zeros = problem.bandit.n_states, int(_widths(problem.bandit).sum())
-    return Footprint(64 * size + 64 * non_zeros, seeds * 96 * size)
+    working = 64 * size + 64 * non_zeros + allocation_bytes(problem.bandit)
+    return Footprint(working, seeds * 48 * problem.bandit.n_actions * size)
 
 
 def draw_narrow(bandit: Bandit, n_arms: int, law: np.ndarray, streams: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lipjax import rows
-from lipjax.engines import initial_states, losses
+from lipjax.engines import budgets, initial_states, losses
+from lipjax.engines.budgets import Budget
 from lipjax.engines.interface import Model, Simulator, State, StepLayout, Visits
 from lipjax.engines.runtime import devices
 from lipjax.engines.runtime.devices import Tree
@@ -55,28 +56,12 @@ class EngineKernel(NamedTuple):
         return jax.tree.map(jnp.transpose, tree) if self.layout.replicates_last else tree
 
 
-class Budget(NamedTuple):
-    """The numbers of active arms that are allowed."""
-
-    fewest: np.int64
-    most: np.int64
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Budget":
-        fewest = 0 if problem.bandit.at_most else problem.n_active
-        return cls(np.int64(fewest), np.int64(problem.n_active))
-
-    def is_broken_by(self, spent: rows.Values) -> rows.Values:
-        return (spent < self.fewest) | (spent > self.most)
-
-
 class LongRunSetting(NamedTuple):
     """What all replicates share."""
 
     model: Model
     budget: Budget
     lossy: tuple[np.ndarray, ...]  # for each action, bool [flat state]
-    enough: np.int64  # active arms that leave no valuable slot unused
     window: np.int64  # losses within this many steps of a burst's first belong to that burst
 
 
@@ -136,9 +121,8 @@ def _tallying(kernel: EngineKernel, stretch: Stretch, batch: Replicates) -> Body
         lost = reduce(jnp.bitwise_or, losing).max(axis=along) > 0
         broken = carry.broken
         if kernel.counts_budget:
-            spent = reduce(jnp.add, visits[1:]).sum(axis=along)
-            lost |= spent < setting.enough
-            broken |= setting.budget.is_broken_by(spent)
+            unspent, overspent = setting.budget.watch(visits, along)
+            lost, broken = lost | unspent, broken | overspent
             broken |= reduce(jnp.bitwise_or, visits).min(axis=along) < 0
         new = lost & (time >= carry.quiet_from)
         quiet_from = jnp.where(new, time + setting.window, carry.quiet_from)
@@ -196,14 +180,6 @@ def fitted(engine: Simulator, policy: Policy, problem: Problem, seeds: int) -> d
         return devices.batching(seeds, footprint, cached_replicates(footprint.working))
 
 
-def broken_budget(name: str, problem: Problem) -> LipjaxError:
-    rule = "at most" if problem.bandit.at_most else "exactly"
-    return LipjaxError(
-        f"policy {name!r} broke the budget: it must activate {rule} {problem.n_active} of the "
-        f"{problem.n_arms} arms at every step"
-    )
-
-
 class SimulationRun(Run[Tally]):
     """Independent replicates of one policy at one N.
 
@@ -234,9 +210,8 @@ class SimulationRun(Run[Tally]):
         with jax.enable_x64(), devices.placed(step_cost):
             setting = LongRunSetting(
                 model=layout.prepare(policy, problem),
-                budget=Budget.of(problem),
-                lossy=rows.apart(losses.by_row(problem) > 0),
-                enough=np.int64(problem.n_active if losses.by_slot(problem) > 0 else 0),
+                budget=budgets.of(problem),
+                lossy=rows.apart(losses.by_row(problem) > 0, problem.bandit.n_actions),
                 window=np.int64(window),
             )
         law = initial_states.law(problem.relaxation, start) if isinstance(start, str) else start
@@ -249,15 +224,15 @@ class SimulationRun(Run[Tally]):
 
     def accept(self, steps: int, advance: Advance) -> Tally:
         if advance.result.broken.any():
-            raise broken_budget(self.name, self.problem)
+            raise budgets.broken(self.name, self.problem, advance.result.visits)
         return super().accept(steps, advance)
 
     def record(self, steps: int) -> Recording:
         """Take `steps` steps, and keep each. The memory of `advance` does not grow with them."""
         advance = self.attempt(steps, Loop(_recording, _Recorder(self.kernel, self.shown), steps))
         visits = advance.result.visits
-        if self.shared.budget.is_broken_by(rows.total_active(visits)).any() or (visits < 0).any():
-            raise broken_budget(self.name, self.problem)
+        if not self.shared.budget.admits(visits) or (visits < 0).any():
+            raise budgets.broken(self.name, self.problem, visits)
         super().accept(steps, advance)
         return advance.result
 

@@ -16,11 +16,12 @@ from jax import Array
 
 from lipjax import rows
 from lipjax.bandit import Bandit
-from lipjax.engines import initial_states, losses
+from lipjax.engines import budgets, initial_states, losses
+from lipjax.engines.budgets import Budget, Resources
 from lipjax.engines.interface import Model, Simulator, State, StepLayout, Visits
 from lipjax.engines.kernels import arms
 from lipjax.engines.runtime import devices, driver
-from lipjax.engines.runtime.driver import Budget, EngineKernel
+from lipjax.engines.runtime.driver import EngineKernel
 from lipjax.engines.runtime.loop import Advance, Body, Loop, Replicates, Run, Stretch
 from lipjax.policies import Policy, Problem
 from lipjax.sampling import philox, select
@@ -30,7 +31,6 @@ from lipjax.solve.relaxation import staged
 
 _WIDER = 2  # than a batch of the long run, since an episode keeps no count of its visits
 _BYTES_A_STEP = 32  # of one episode: its loss, and the host's copies
-_FOLD = 12  # terms that one pass joins
 _BYTES_A_PAIR = 96  # of step and state: the relaxation, the prices and a policy's own tables
 
 
@@ -40,22 +40,32 @@ Values = TypeVar("Values", np.ndarray, Array)
 class Prices(NamedTuple, Generic[Values]):
     """What is lost at each step, as `losses` has it for the long run."""
 
-    step_index: Values  # [step, flat state]: an arm that acts against its sign loses its size
+    advantages: tuple[Values, ...]  # [step, flat state], for `losses.by_action`
     slot: Values  # [step]: for each unused slot
+    unit: Values | None  # [step, resource]: with costs, for each unit that is left unspent
 
 
 def prices(problem: Problem) -> Prices[np.ndarray]:
-    relaxation = staged(problem.relaxation)
-    slot = relaxation.subsidies if problem.bandit.at_most else np.zeros(len(relaxation.weights))
-    return Prices(relaxation.step_index, slot)
+    relaxation, bandit = staged(problem.relaxation), problem.bandit
+    unit = relaxation.step_prices if bandit.has_costs else None
+    slot = losses.slot_prices(bandit, relaxation.step_prices)
+    return Prices(losses.beyond_passive(relaxation.step_advantage), slot, unit)
 
 
 def loss_at(problem: Problem, visits: np.ndarray, step: int) -> np.ndarray:
     """The loss per arm of the visits [..., row] of one step."""
-    index, slot = (part[step] for part in prices(problem))
+    advantages = losses.beyond_passive(staged(problem.relaxation).step_advantage[step])
+    lost = rows.join(*losses.by_action(*advantages))
+    return (visits @ lost + unspent_at(problem, visits, step)) / problem.n_arms
+
+
+def unspent_at(problem: Problem, visits: np.ndarray, step: int) -> np.ndarray:
+    """What all arms lose in one step by the budget that its visits [..., row] leave unspent."""
+    bandit, unit = problem.bandit, staged(problem.relaxation).step_prices[step]
+    if bandit.has_costs:
+        return losses.unspent(bandit, visits, problem.n_arms) @ unit
     unused = np.maximum(problem.n_active - rows.total_active(visits), 0)
-    lost = rows.join(*losses.by_action(index))
-    return (visits @ lost + slot * unused) / problem.n_arms
+    return np.asarray(losses.slot_prices(bandit, unit) * unused)
 
 
 def started(bandit: Bandit, start: str) -> Bandit:
@@ -138,10 +148,14 @@ def _playing(kernel: EngineKernel, stretch: Stretch, batch: Replicates) -> Body:
     def step(time: Array, carry: _EpisodeCarry) -> tuple[_EpisodeCarry, Array]:
         state, seen = kernel.step_all(setting.model, streams, time, carry.state)
         visits = seen if kernel.layout.replicates_last else jax.tree.map(jnp.transpose, seen)
-        index, weight = setting.prices.step_index[time], setting.weights[time]
-        sums = _sums(visits, setting.rewards, losses.by_action(index))
+        advantages = [own[time] for own in setting.prices.advantages]
+        weight = setting.weights[time]
+        sums = _sums(visits, setting.rewards, losses.by_action(*advantages))
         loss, broken = sums.loss, carry.broken
-        if kernel.counts_budget:
+        if isinstance(setting.budget, Resources):
+            loss += _unspent_loss(setting.budget, setting.prices.unit[time], visits)
+            broken |= setting.budget.watch(visits, 0)[1] | (sums.signs < 0)
+        elif kernel.counts_budget:
             loss += setting.prices.slot[time] * (setting.budget.most - sums.spent)
             broken |= setting.budget.is_broken_by(sums.spent) | (sums.signs < 0)
         capped = carry.capped + weight * reduce(jnp.add, (own[setting.caps] for own in visits))
@@ -171,32 +185,28 @@ def _sums(visits: Visits, rewards: tuple[Array, ...], lost: tuple[Array, ...]) -
     """Over the actions and states of visits [flat state, episode]."""
     size = len(visits[0])
 
-    def total(prices: tuple[Array, ...]) -> Array:
-        def terms(part: slice) -> Array:
-            pairs = zip(prices, visits, strict=True)
-            return reduce(jnp.add, (price[part, None] * own[part] for price, own in pairs))
-
-        return _folded(jnp.add, terms, size)
-
     def joined(join: Callable[[Array, Array], Array], counts: Visits) -> Array:
-        return _folded(join, lambda part: reduce(join, (own[part] for own in counts)), size)
+        return select.folded(join, lambda part: reduce(join, (own[part] for own in counts)), size)
 
     spent, signs = joined(jnp.add, visits[1:]), joined(jnp.bitwise_or, visits)
-    return _Sums(total(rewards), total(lost), spent, signs)
+    return _Sums(_total(rewards, visits), _total(lost, visits), spent, signs)
 
 
-def _folded(
-    join: Callable[[Array, Array], Array], terms: Callable[[slice], Array], count: int
-) -> Array:
-    """Join `count` terms along the first axis, where `terms` computes any slice of them.
+def _total(prices: tuple[Array, ...], visits: Visits) -> Array:
+    def terms(part: slice) -> Array:
+        pairs = zip(prices, visits, strict=True)
+        return reduce(jnp.add, (price[part, None] * own[part] for price, own in pairs))
 
-    XLA's own reductions store the terms first, and their order may depend on the batch.
-    """
-    width = -(-count // _FOLD)
-    parts = [terms(slice(first, first + width)) for first in range(0, count, width)]
-    parts[-1] = select.blocks(parts[-1], width)[0]
-    joined = barrier(reduce(join, parts))
-    return joined[0] if width == 1 else _folded(join, joined.__getitem__, width)
+    return select.folded(jnp.add, terms, len(visits[0]))
+
+
+def _unspent_loss(budget: Resources, unit: Array, visits: Visits) -> Array:
+    """[episode], at the prices `unit` [resource]."""
+    loss = jnp.zeros(visits[0].shape[1])
+    for costs, available, price in zip(budget.costs, budget.available, unit, strict=True):
+        spent = _total(tuple(costs[1:]), visits[1:])
+        loss += price * jnp.where(spent < available * losses.ALL_SPENT, available - spent, 0)
+    return loss
 
 
 def caps(bandit: Bandit) -> np.ndarray:
@@ -212,7 +222,9 @@ def check(policy: Policy, problem: Problem) -> None:
 
 def all_alike(policy: Policy, problem: Problem) -> bool:
     """Whether neither the policy nor the arms can make one episode differ from another."""
-    if policy.order is None:
+    if policy.allocator is not None:
+        draws = policy.allocator.draws(problem)
+    elif policy.order is None:
         draws = not policy.deterministic
     else:
         draws = order_of(policy, problem.relaxation).has_ties
@@ -236,7 +248,9 @@ def _fitted(engine: Simulator, policy: Policy, problem: Problem) -> tuple[int, d
 def memory(engine: Simulator, policy: Policy, problem: Problem, recorded: int) -> int:
     """Bytes, with `recorded` steps of all episodes in one `play`."""
     (count, batching), bandit = _fitted(engine, policy, problem), problem.bandit
-    tables = _BYTES_A_PAIR * bandit.criterion.n_steps * bandit.n_states
+    tables = (
+        _BYTES_A_PAIR * bandit.criterion.n_steps * bandit.n_states * (bandit.n_actions - 1) ** 2
+    )
     kept = tables + _BYTES_A_STEP * recorded
     return batching.bytes(engine.footprint(policy, problem, count)) + kept
 
@@ -256,16 +270,21 @@ class Episodes:
             kernel = kernel._replace(counts_budget=False)
         # Apart from the loop, the last step draws no moves. Its code is compiled twice, which is
         # cheap only for a stacked policy.
-        self.loop = Loop(_playing, kernel, bandit.criterion.n_steps, last_apart=policy.stacked)
+        self.loop = Loop(
+            _playing,
+            kernel,
+            bandit.criterion.n_steps,
+            last_apart=policy.stacked and not bandit.has_costs,
+        )
         with jax.enable_x64(), devices.placed(self.step_cost):
             self.setting = _EpisodeSetting(
                 model=layout.prepare(policy, problem),
                 start=layout.draw(bandit, problem.n_arms, bandit.initial, np.array([stream]))[0],
                 weights=jnp.asarray(staged(problem.relaxation).weights),
                 prices=jax.tree.map(jnp.asarray, prices(problem)),
-                rewards=rows.apart(jnp.asarray(bandit.rewards.ravel())),
+                rewards=rows.apart(jnp.asarray(bandit.rewards.ravel()), bandit.n_actions),
                 caps=jnp.asarray(caps(bandit), jnp.int32),
-                budget=Budget.of(problem),
+                budget=budgets.of(problem),
             )
 
     def play(self, first: int, count: int) -> Played:
@@ -273,5 +292,5 @@ class Episodes:
         run = Run[Played](self.loop, self.setting, numbered, self.batching, self.step_cost)
         played = run.advance(self.problem.bandit.criterion.n_steps)
         if played.broken.any():
-            raise driver.broken_budget(self.name, self.problem)
+            raise budgets.broken(self.name, self.problem)
         return played

@@ -15,6 +15,7 @@ from lipjax.meanfield.asymptotics import (
     periodic_arms,
     plateaus,
     prefactors,
+    with_costs,
 )
 from lipjax.meanfield.asymptotics.best_law import BestLaw, best_law
 from lipjax.meanfield.asymptotics.borders import UPPER, Region
@@ -58,6 +59,9 @@ class GapLaw:
     a factor of 2, and without a prefactor, c is the rate that counts. `rate_range` holds the lowest
     and the highest plateau among the attractors. Under a power law the gap is about
     `constant`·N^−1/2, by the forecast. What does not apply, or is not known, is None.
+
+    With costs, the law is a plateau, N^−1/2, or 1/N, which stands for that or anything faster.
+    `unspent` is then the share of the gap that is budget left unspent.
     """
 
     law: str  # one of `LAWS`
@@ -69,6 +73,7 @@ class GapLaw:
     rate_range: tuple[float, float] | None = None
     holds_from: float | None = None
     constant: float | None = None
+    unspent: float | None = None
 
     def at(self, n_arms: float | Iterable[float]) -> Forecast:
         """The forecast of the gap at one N or at several. It is an approximation.
@@ -100,6 +105,8 @@ class GapLaw:
 
     @cached_property
     def _best(self) -> BestLaw:
+        if self._report.bandit.has_costs:
+            return BestLaw("undetermined", None, "")
         is_lip = self._report.policy.order is priority_orders.lagrangian
         known = self.rate if is_lip and self.law == "exponential" else None
         return best_law(relax(self._report.bandit), known, self.law == "zero")
@@ -158,8 +165,12 @@ def gap_law(bandit: Bandit, policy: str | Policy = "lip") -> GapLaw:
 def law_of(report: AttractorReport, relaxation: Relaxation | None = None) -> GapLaw:
     """`gap_law`, for a verdict that is already decided. `relaxation` is that of its bandit."""
     relaxation = relaxation or relax(report.bandit)
-    law = _decided(report, relaxation)
-    if law.law == "power":
+    if report.bandit.has_costs:
+        found = with_costs.decide(report, relaxation)._asdict()
+        if found["law"] != "undetermined":
+            found["evidence"] += f" {_SURENESS[report.verdict]}"
+        law = GapLaw(verdict=report.verdict, **found)
+    elif (law := _decided(report, relaxation)).law == "power":
         law = replace(law, constant=root_law_constant(report, relaxation))
     vars(law)["_report"] = report
     return law

@@ -36,7 +36,7 @@ Norm = Callable[[np.ndarray], np.ndarray]
 
 def prove(field: Field, mu: np.ndarray) -> str | None:
     """The certificate in words, or None if none was found. μ is a fixed point."""
-    if field.size > MAX_STATES:
+    if field.size > MAX_STATES or not field.is_ranked:
         return None
     exhausted = field.running(mu)[-1:].sum() > 0 and field.n_eligible > field.levels.max()
     levels = range(field.n_eligible if exhausted else field.n_eligible + 1)
@@ -51,7 +51,7 @@ def prove(field: Field, mu: np.ndarray) -> str | None:
 
 def contracts(field: Field, levels: range, effort: float = 1.0) -> str | None:
     """Whether all long products of the pieces of these split levels contract, and in which norm."""
-    if field.size > MAX_STATES:
+    if field.size > MAX_STATES or not field.is_ranked:
         return None
     pieces = np.array(list(_pieces(field, levels))) - field.conserved
     pieces -= pieces @ field.conserved

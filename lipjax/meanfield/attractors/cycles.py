@@ -63,8 +63,7 @@ def confirm(field: Field, mu: np.ndarray, period: int, exists: bool = False) -> 
         mismatch = np.abs(residual).sum() + _STEP_ROUNDING * period
         error = mismatch * np.abs(inverse).sum(axis=1).max() * growth
         if error < _SOLVED:
-            margin = min(np.abs(field.running(visited)).min(initial=1) for visited in orbit)
-            if exists or margin > 10 * error:
+            if exists or all(field.is_inside(visited, 10 * error) for visited in orbit):
                 return orbit[:-1]
             break
         point = field.normalised(np.maximum(point + residual @ inverse, 0) + TRACE)
@@ -74,7 +73,7 @@ def confirm(field: Field, mu: np.ndarray, period: int, exists: bool = False) -> 
 def _in_fractions(field: Field, orbit: np.ndarray) -> np.ndarray | None:
     """Solve the equations of the pieces that the orbit visits, then check the answer on the map."""
     period, size = orbit.shape
-    if period * size > _MAX_UNKNOWNS:
+    if period * size > _MAX_UNKNOWNS or not field.is_ranked:
         return None
     fractions = np.vectorize(Fraction, otypes=[object])
     kernel, every = fractions(field.kernel.toarray()), np.arange(rows.count(size))

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lipjax.bandit import Bandit, require_long_run, require_two_actions
+from lipjax.bandit import Bandit, require_long_run
+from lipjax.engines import losses
 from lipjax.errors import checked_integer
 from lipjax.meanfield.attractors import contraction, cycles, lyapunov, orbits
-from lipjax.meanfield.dynamics import convergence, extrapolation, stability
+from lipjax.meanfield.dynamics import convergence, extrapolation, kernel, stability
+from lipjax.meanfield.dynamics.allocation_field import AllocationField
 from lipjax.meanfield.dynamics.field import Field
 from lipjax.policies import Policy, get
 from lipjax.solve import Relaxation, relax
@@ -83,6 +85,8 @@ def verdict_memory(size: int) -> int:
 
 
 def field_of(relaxation: Relaxation, policy: Policy) -> Field:
+    if relaxation.bandit.has_costs:
+        return AllocationField(relaxation.bandit, kernel.divisible(policy, relaxation))
     return Field(relaxation.bandit, order_of(policy, relaxation, "the mean-field map"))
 
 
@@ -97,11 +101,10 @@ def check_attractor(
     - `undecided`: none of these.
 
     Without a proof, `starts` random points are tried, and vertices of the simplex. Models with
-    more than 250 states in all get fewer in proportion.
+    more than 250 states in all get fewer in proportion. With costs, no proof is tried.
     """
     seed, starts = checked_integer("seed", seed, 0), checked_integer("starts", starts, 1, 10**7)
     require_long_run(check_bandit(bandit), "the attractor")
-    require_two_actions(bandit, "the attractor")
     relaxation, policy = relax(bandit), get(policy)
     field = field_of(relaxation, policy)
     fixed = _fixed_point(field, relaxation)
@@ -231,7 +234,9 @@ def _falls_short(field: Field, relaxation: Relaxation, reward: float, orbit: np.
     """
     rewards = relaxation.bandit.rewards
     size = np.abs(rewards * relaxation.flat_occupation).sum()
-    slack = _SHORTFALL * min(size + abs(relaxation.subsidy), np.ptp(rewards)) + _ROUNDING * size
+    slack = (
+        _SHORTFALL * min(size + losses.price_scale(relaxation), np.ptp(rewards)) + _ROUNDING * size
+    )
     shortfall = relaxation.bound - reward
     if not slack < shortfall < _ROUNDING * np.abs(rewards).max():
         return bool(shortfall > slack)

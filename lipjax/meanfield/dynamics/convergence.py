@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lipjax import rows
 from lipjax.engines import losses
 from lipjax.meanfield.dynamics.field import Field
 from lipjax.solve import Relaxation
@@ -78,6 +77,11 @@ def gap_along(field: Field, relaxation: Relaxation, orbit: np.ndarray) -> float:
     Unlike the rewards, these do not swing along an orbit that earns the bound, and they are never
     negative. So an average over a broken period cannot come out above the bound.
     """
-    visits = np.zeros(rows.count(len(field.kept)))
-    visits[rows.join(field.kept, field.kept)] = sum(map(field.visits, orbit)) / len(orbit)
-    return losses.of_shares(relaxation, visits)
+    return losses.of_shares(relaxation, visits_along(field, orbit))
+
+
+def visits_along(field: Field, orbit: np.ndarray) -> np.ndarray:
+    """[row of the bandit]: the mean share of all arms along an orbit [step, state]."""
+    visits = np.zeros(len(field.kept_rows))
+    visits[field.kept_rows] = sum(map(field.visits, orbit)) / len(orbit)
+    return visits

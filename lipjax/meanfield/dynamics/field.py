@@ -25,6 +25,8 @@ class Field:
     Fields of the same map are equal, so that the cells of a sweep can share what is found of it.
     """
 
+    is_ranked = True  # by one order of the states, which proofs and exact cycles rest on
+
     def __init__(self, bandit: Bandit, order: Order) -> None:
         self._bandit = bandit
         self.kept = kept = bandit.shares[bandit.type_of] > 0
@@ -33,7 +35,8 @@ class Field:
         self.firsts = np.flatnonzero(np.diff(self.type_of, prepend=-1))
         used, self.levels = np.unique(order.levels[kept], return_inverse=True)
         self.n_eligible = int(np.count_nonzero(used < order.n_eligible))
-        self.kernel = bandit.kernel if kept.all() else bandit.kernel[rows.join(kept, kept)][:, kept]
+        self.n_actions, self.kept_rows = bandit.n_actions, kept.repeat(bandit.n_actions)
+        self.kernel = bandit.kernel if kept.all() else bandit.kernel[self.kept_rows][:, kept]
         self.rewards, self.size = bandit.rewards[kept], len(self.levels)
         forward = self.kernel.T
         self.forward = forward.toarray() if self.size <= _DENSE_STEP else forward.tocsr()
@@ -75,6 +78,10 @@ class Field:
         """The split levels of the pieces that meet at μ: several where it is degenerate."""
         over = self.running(mu)
         return range(np.count_nonzero(over < -EDGE), np.count_nonzero(over <= EDGE) + 1)
+
+    def is_inside(self, mu: np.ndarray, distance: float) -> bool:
+        """Whether μ is further than this from the borders of its piece."""
+        return bool(np.abs(self.running(mu)).min(initial=1) > distance)
 
     def acting(self, level: int, probability: float) -> np.ndarray:
         """[state]: the probability of acting."""

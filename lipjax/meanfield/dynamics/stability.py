@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from lipjax import rows
 from lipjax.meanfield.dynamics import spectrum
+from lipjax.meanfield.dynamics.allocation_field import AllocationField
 from lipjax.meanfield.dynamics.field import Field
 
 DENSE = 1200  # states up to which Jacobians are formed
@@ -39,6 +40,8 @@ def fixed_point(field: Field, optimum: np.ndarray) -> np.ndarray | None:
     """
     if _is_fixed(field, optimum):
         return optimum
+    if not field.is_ranked:
+        return None
 
     from scipy.optimize import brentq  # slow to import, and LIP never gets here
 
@@ -62,7 +65,7 @@ def fixed_point(field: Field, optimum: np.ndarray) -> np.ndarray | None:
 def _is_fixed(field: Field, mu: np.ndarray) -> bool:
     """Inflow against outflow, so that a slow chain does not pass for a still one."""
     entries = field.kernel.tocoo()
-    sources = rows.state_of(entries.row)
+    sources = rows.state_of(entries.row, field.n_actions)
     flows = np.where(sources != entries.col, field.visits(mu)[entries.row] * entries.data, 0)
     inflow = np.bincount(entries.col, flows, field.size)
     outflow = np.bincount(sources, flows, field.size)
@@ -123,6 +126,8 @@ def _slowest(field: Field, moduli: np.ndarray) -> float:
 def _moduli_at(field: Field, point: bytes) -> np.ndarray:
     """Those of all the pieces that meet at a point. A sweep asks again at each N."""
     mu = np.frombuffer(point)
+    if isinstance(field, AllocationField):
+        return np.concatenate([_moduli_by_derivative(field, own) for own in field.around(mu)])
     levels = field.touching(mu)
     ends = (
         levels if len(levels) <= _MOST_PIECES and field.size <= DENSE else {levels[0], levels[-1]}
@@ -141,6 +146,22 @@ def _moduli(field: Field, acting: np.ndarray, mix: np.ndarray) -> np.ndarray:
         masses = np.bincount(field.type_of, delta) / sizes
         return forward @ delta - np.sum(delta * acting) * displaced - masses[field.type_of]
 
+    return _largest_moduli(field, apply)
+
+
+def _moduli_by_derivative(field: AllocationField, mu: np.ndarray) -> np.ndarray:
+    if field.size <= DENSE:
+        return _dense_moduli(field, field.jacobian(mu))
+    sizes = np.bincount(field.type_of)
+
+    def apply(delta: np.ndarray) -> np.ndarray:
+        masses = np.bincount(field.type_of, delta) / sizes
+        return field.image(mu, delta[None])[0] - masses[field.type_of]
+
+    return _largest_moduli(field, apply)
+
+
+def _largest_moduli(field: Field, apply: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     operator = LinearOperator((field.size,) * 2, apply, dtype=float)
     first = np.random.default_rng(0).standard_normal(field.size)
     try:
@@ -170,7 +191,9 @@ def basin(field: Field, mu: np.ndarray, radius: float) -> Callable[[np.ndarray],
     matrix product therefore checks hundreds of steps, up to where Kᵗ has died out.
     """
     levels = field.touching(mu)
-    affine = len(levels) == 1 and np.count_nonzero(field.mix(mu, levels[0])) <= 1
+    affine = (
+        field.is_ranked and len(levels) == 1 and np.count_nonzero(field.mix(mu, levels[0])) <= 1
+    )
     if not (affine and field.size <= DENSE and (1 - radius) * _BASIN_ENTRIES > _DECAY * field.size):
         return lambda points: np.zeros(len(points), bool)
     borders = [level for level in (levels[0] - 1, levels[0]) if 0 <= level < field.n_eligible]

@@ -52,7 +52,7 @@ class EpisodeCell:
         bandit = episodes.started(bandit, options.start)
         problem = problem_of(bandit, n_arms)
         if policy is not None:
-            policy = named.for_criterion(policy, bandit)
+            policy = named.for_model(policy, bandit)
             episodes.check(policy, problem)
         simulator = _simulator(policy, problem, options.engine)
         if simulator is None:
@@ -124,7 +124,8 @@ class EpisodeCell:
             found = found.noting(Diagnostic("cut off too soon", note))
         row = found.row(self.problem, self.engine_name)
         values: dict[str, object] = {**row.values, **forecasting.withheld(forecasting.NO_LONG_RUN)}
-        values["degenerate_step"] = next(iter(relaxation.degenerate_steps.tolist()), -1)
+        if not self.bandit.has_costs:
+            values["degenerate_step"] = next(iter(relaxation.degenerate_steps.tolist()), -1)
         values |= {"loss": ("time", loss), "loss_se": ("time", loss_se)}
         model_notes = list(self.model_notes)
         if self.policy is not None and self.policy.order is priority_orders.whittle:
@@ -146,11 +147,11 @@ def with_time(
 ) -> xr.Dataset:
     """A sweep's result, with what only episodes have. `cells` are its policies × N."""
     shape, unknown = result.gap.shape, np.full(len(weights), np.nan)
-    firsts = np.array([-1 if cell is None else cell.degenerate_step.item() for cell in cells])
-    added: dict[str, object] = {
-        "degenerate": (result.gap.dims, firsts.reshape(shape) >= 0),
-        "degenerate_step": (result.gap.dims, firsts.reshape(shape)),
-    }
+    added: dict[str, object] = {}
+    if all(cell is None or "degenerate_step" in cell for cell in cells):  # not known with costs
+        firsts = np.array([-1 if cell is None else cell.degenerate_step.item() for cell in cells])
+        added["degenerate"] = result.gap.dims, firsts.reshape(shape) >= 0
+        added["degenerate_step"] = result.gap.dims, firsts.reshape(shape)
     for name in "loss", "loss_se":
         values = np.array([unknown if cell is None else cell[name].values for cell in cells])
         added[name] = (*result.gap.dims, "time"), values.reshape(*shape, -1)

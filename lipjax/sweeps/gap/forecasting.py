@@ -8,11 +8,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 import xarray as xr
 
-from lipjax.bandit import Bandit
+from lipjax.bandit import Bandit, require_two_actions
 from lipjax.batch.plan import Snapshot, Work, key_of
 from lipjax.engines.registry import FORECAST
 from lipjax.errors import LipjaxError
-from lipjax.meanfield.asymptotics.forecast.curve import Forecast, forecasts
+from lipjax.meanfield.asymptotics.forecast.curve import NO_COSTS, Forecast, forecasts
 from lipjax.meanfield.attractors.verdict import verdict_memory
 from lipjax.policies import Policy, Problem, fingerprints, named
 from lipjax.solve.priority_orders import order_of
@@ -41,6 +41,8 @@ def fields(curve: Forecast) -> list[Values]:
 
 def fields_at(bandit: Bandit, policy: Policy | None, n_arms: int, sizes: Sequence[int]) -> Values:
     """For one row of a sweep. `sizes` are all its N, or none if it leaves out the mean field."""
+    if bandit.has_costs:
+        return withheld(NO_COSTS)
     if policy is None or policy.order is None:
         return withheld(NO_ORDER)
     if not sizes:
@@ -102,6 +104,7 @@ class ForecastCell:
     def plan(
         cls, bandit: Bandit, policy: Policy | None, n_arms: int, sizes: Sequence[int]
     ) -> "ForecastCell":
+        require_two_actions(bandit, "the forecast")
         if policy is None or policy.order is None:
             raise needs_order(policy)
         cell = cls(bandit, policy, n_arms, tuple(sizes))

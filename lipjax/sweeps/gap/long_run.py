@@ -14,7 +14,7 @@ from lipjax.bandit import Bandit
 from lipjax.batch.plan import Duration, Pause, Snapshot, Work, key_of
 from lipjax.engines import initial_states, registry
 from lipjax.engines.interface import Engine, Sampler, Simulator, Solver
-from lipjax.engines.runtime import driver
+from lipjax.engines.runtime import driver, episodes
 from lipjax.errors import LipjaxError
 from lipjax.estimates import basins, run_lengths
 from lipjax.estimates.diagnostics import Diagnostic
@@ -59,8 +59,12 @@ class GapCell:
         """Choose the engine, and refuse what no machine could run."""
         problem = problem_of(bandit, n_arms)
         initial_states.check(bandit, options.start)
-        if policy is not None and policy.order is not None:
-            order_of(policy, problem.relaxation)
+        if policy is not None:
+            policy = named.for_model(policy, bandit)
+            if policy.order is not None:
+                order_of(policy, problem.relaxation)
+            elif bandit.has_costs:
+                episodes.check(policy, problem)
         engine = registry.ENGINES.get(options.engine) or registry.choose(policy, problem)
         if isinstance(engine, Solver):
             engine.check(policy, problem)

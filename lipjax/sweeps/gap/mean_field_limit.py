@@ -9,7 +9,7 @@ import xarray as xr
 
 from lipjax.bandit import Bandit
 from lipjax.batch.plan import Snapshot, Work, key_of
-from lipjax.engines import initial_states
+from lipjax.engines import initial_states, losses
 from lipjax.estimates import basins
 from lipjax.meanfield.asymptotics.law import GapLaw, law_of
 from lipjax.meanfield.attractors.verdict import (
@@ -19,8 +19,8 @@ from lipjax.meanfield.attractors.verdict import (
     field_of,
     verdict_memory,
 )
-from lipjax.meanfield.dynamics import convergence
-from lipjax.policies import Policy
+from lipjax.meanfield.dynamics import convergence, kernel
+from lipjax.policies import Policy, fingerprints
 from lipjax.solve import Relaxation, relax
 from lipjax.solve.priority_orders import order_of
 from lipjax.sweeps.gap.measurement import Values
@@ -64,8 +64,13 @@ class LimitCell:
 
     @cached_property
     def key(self) -> str:
-        order = order_of(self.policy, relax(self.bandit), "the mean-field map")
-        rule = self.policy.name, order.levels.tolist(), order.n_eligible
+        rule: tuple[object, ...]
+        if self.bandit.has_costs:
+            tables = kernel.divisible(self.policy, relax(self.bandit))
+            rule = self.policy.name, fingerprints.of_tables(tables)
+        else:
+            order = order_of(self.policy, relax(self.bandit), "the mean-field map")
+            rule = self.policy.name, order.levels.tolist(), order.n_eligible
         return key_of("limit", self.bandit.digest, rule, self.start, self.seed, self.simulates)
 
     def memory(self) -> int:
@@ -107,7 +112,7 @@ class LimitCell:
         mu = field.normalised(initial_states.law(relaxation, self.start)[field.kept])
         ends = convergence.limits_from(field, mu)
         gaps = [convergence.gap_along(field, relaxation, orbit) for orbit in ends]
-        if np.ptp(gaps) > _SAME_LIMIT * max(*gaps, abs(relaxation.subsidy)):
+        if np.ptp(gaps) > _SAME_LIMIT * max(*gaps, losses.price_scale(relaxation)):
             return None
         return float(np.mean(gaps))
 
@@ -130,6 +135,8 @@ def law_values(law: GapLaw) -> Values:
     for name in "rate", "prefactor", "onset", "holds_from", "constant":
         number = getattr(law, name)
         values[f"law_{name}"] = np.nan if number is None else number
+    if law.unspent is not None:
+        values["law_unspent"] = law.unspent
     return values
 
 

@@ -31,6 +31,7 @@ class Measurement(NamedTuple):
     stopped: str = "exact"
     log10_gap: float = math.nan  # from an engine that keeps logarithms
     log10_gap_se: float = math.nan
+    unspent: float = math.nan  # the part of the gap that is budget left unspent
 
     @property
     def notes(self) -> list[str]:
@@ -53,13 +54,19 @@ class Measurement(NamedTuple):
         values |= {"bound": problem.relaxation.bound, **self.estimate._asdict()}
         for name in "steps", "burn_in", "seeds", "stopped", "warning", "log10_gap", "log10_gap_se":
             values[name] = getattr(self, name)
+        if problem.bandit.has_costs:
+            values["n_active"] = math.nan
+            values["gap_unspent"] = math.nan if math.isnan(self.estimate.gap) else self.unspent
         return GapRow(values, [*self.notes, *cap_note(problem.bandit, self.law, "the run")])
 
 
-def exact(problem: Problem, reward: float, gap: float, law: np.ndarray) -> Measurement:
+def exact(
+    problem: Problem, reward: float, gap: float, law: np.ndarray, unspent: float = math.nan
+) -> Measurement:
     """For averages that were solved for."""
     estimate = GapEstimate(reward, 0.0, gap, 0.0, gap)
-    return Measurement(estimate, law).noting(diagnostics.inconsistent_exactly(problem, estimate))
+    found = Measurement(estimate, law, unspent=unspent)
+    return found.noting(diagnostics.inconsistent_exactly(problem, estimate))
 
 
 def stored_notes(

@@ -79,7 +79,7 @@ class Simulation:
         self.rule = self._stopping_rule()
         steps = self._first_try()
         self.edges = burn_in + np.array([0, steps // 2, steps])
-        self.visits = np.zeros((2, options.seeds, rows.count(problem.bandit.n_states)), np.int64)
+        self.visits = np.zeros((2, options.seeds, problem.bandit.rewards.size), np.int64)
         self.bursts, self.restarts = np.zeros(options.seeds, np.int64), np.zeros((), np.int64)
 
     def _first_try(self) -> int:
@@ -211,13 +211,15 @@ class Simulation:
             doubts.insert(0, by_basin)
         elif self.attractors and not self.basins and self.attractors.unequal:
             doubts.append(diagnostics.from_one_start(options.start, self.attractors.gaps))
-        law = rows.by_state(visits)
+        law = rows.by_state(visits, self.problem.bandit.n_actions)
+        steps = self.size * options.seeds
         found = Measurement(
             estimate,
             law / law.sum(),
             steps=self.size,
             burn_in=int(self.edges[0]),
             seeds=options.seeds,
+            unspent=float(losses.of_unspent(self.problem, visits, steps) / visits.sum()),
         )
         return Look(
             found.noting(*doubts),

@@ -19,7 +19,7 @@ from lipjax.meanfield.attractors.verdict import (
 )
 from lipjax.models import random_arm
 from lipjax.policies import Policy
-from lipjax.sweeps.records import about, model_files, model_label
+from lipjax.sweeps.records import about, budget_text, budget_values, model_files, model_label
 
 _CHUNK = 100  # random arms in a cell
 
@@ -102,15 +102,24 @@ class VerdictCell:
 def cases(reports: list[AttractorReport]) -> xr.Dataset:
     """Reports as the rows of a result."""
     rows = [
-        {"model": r.bandit.name, "arm": r.bandit.arms[0].name, "budget": r.bandit.budget}
+        {"model": r.bandit.name, "arm": r.bandit.arms[0].name, "budget": budget}
         | {"policy": r.policy.name, **summary(r)}
-        for r in reports
+        for r, budget in zip(reports, budget_values([r.bandit for r in reports]), strict=True)
     ]
     return xr.Dataset({key: ("case", np.array([row[key] for row in rows])) for key in rows[0]})
 
 
+def concatenated(cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
+    """Over `case`. If any has several budgets, which are text, then all budgets are."""
+    found = [cell.copy() for cell in cells if cell is not None]
+    if any(cell.budget.dtype.kind != "f" for cell in found):
+        for cell in found:
+            cell["budget"] = "case", [budget_text(own) for own in cell.budget.values]
+    return xr.concat(found, "case")
+
+
 def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
-    return xr.concat([cell for cell in cells if cell is not None], "case")
+    return concatenated(cells)
 
 
 def _table(result: xr.Dataset) -> pd.DataFrame:

@@ -33,7 +33,9 @@ def simulate(
 
     `reward` and `loss` are per arm, over [seed, time]. `count` and `active` are numbers of arms,
     over [seed, time, state]. The first `follow` arms are also recorded one by one, as `arm_state`
-    (a flat state) and `arm_active` over [seed, time, arm].
+    (a flat state) and `arm_active` over [seed, time, arm]. With costs, an arm is
+    active under any action but 0. The result then also has `taking` over [seed, time, state,
+    action], `spent` over [seed, time, resource] for all arms together, and `arm_action`.
 
     Under a horizon or a discount each seed is one episode, from the model's own start unless
     `start` names another. It ends with the episode, or after `steps` if that is sooner. The
@@ -41,7 +43,7 @@ def simulate(
     """
     policy, n_arms = get(policy), checked_integer("the number of arms N", n_arms, 2)
     criterion, start = check_bandit(bandit).criterion, str(start)
-    policy = named.for_criterion(policy, bandit)
+    policy = named.for_model(policy, bandit)
     problem = problem_of(bandit if criterion.long_run else episodes.started(bandit, start), n_arms)
     steps, seeds = checked_integer("steps", steps, 1, MAX_STEPS), checked_integer("seeds", seeds, 1)
     if not criterion.long_run:
@@ -53,7 +55,7 @@ def simulate(
     simulator = registry.SIMULATORS.get(engine, usual)
     if not criterion.long_run:
         simulator = episodes.from_whole_arms(simulator)
-    each = steps * (16 * bandit.n_states + 4 * follow)
+    each = steps * (8 * bandit.rewards.size + 4 * follow)
     way_out = "Use fewer steps or seeds, or sweep, which keeps only averages"
     devices.check_fits(f"recording {steps:,} steps", Footprint(each, 4 * seeds * each, way_out))
     streams = replicate_streams(seed, f"{bandit.digest}/{policy.name}/{n_arms}", seeds)
@@ -61,27 +63,39 @@ def simulate(
         policy, problem, simulator, streams, start, shown=follow
     ).record(steps)
     visits = visits.astype(np.int64)
-    values, counts = _reward_and_loss(problem, visits), rows.by_state(visits)
+    values, counts = _reward_and_loss(problem, visits), rows.by_state(visits, bandit.n_actions)
+    taking = visits.reshape(*counts.shape, -1)
     for note in cap_note(bandit, counts.mean(axis=(0, 1)) / n_arms, "the run"):
         warn(note)
     variables: dict[str, object] = {
         "reward": (("seed", "time"), values[..., 0]),
         "loss": (("seed", "time"), values[..., 1]),
         "count": (("seed", "time", "state"), counts),
-        "active": (("seed", "time", "state"), visits[..., rows.ACTIVE]),
+        "active": (("seed", "time", "state"), counts - taking[..., 0]),
         "bound": problem.relaxation.bound,
-        "n_active": problem.n_active,
     }
     coords: dict[str, object] = {
         "seed": np.arange(seeds),
         "time": np.arange(steps),
         **state_labels(bandit),
     }
+    if bandit.has_costs:
+        variables["taking"] = ("seed", "time", "state", "action"), taking
+        spent = np.tensordot(taking, bandit.costs, [(2, 3), (1, 2)])
+        variables["spent"] = ("seed", "time", "resource"), spent
+        coords["action"] = list(bandit.arms[0].actions)
+    else:
+        variables["n_active"] = problem.n_active
     if not criterion.long_run:
         coords["weight"] = "time", criterion.weights()[:steps]
     if follow:
-        variables["arm_state"] = ("seed", "time", "arm"), rows.state_of(followed)
-        variables["arm_active"] = ("seed", "time", "arm"), rows.is_active(followed)
+        variables["arm_state"] = ("seed", "time", "arm"), rows.state_of(followed, bandit.n_actions)
+        variables["arm_active"] = (
+            ("seed", "time", "arm"),
+            rows.is_active(followed, bandit.n_actions),
+        )
+        if bandit.has_costs:
+            variables["arm_action"] = ("seed", "time", "arm"), followed % bandit.n_actions
         types = initial_states.arm_types(problem.bandit, n_arms)[:follow]
         coords["arm_type"] = "arm", [bandit.arms[k].name for k in types]
     settings: dict[str, str | int | float] = {

@@ -2,7 +2,9 @@
 
 import itertools
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -113,7 +115,13 @@ def _plans(kind: str, given: Any, folder: Path) -> list[Plan]:
         raise LipjaxError("it names no model")
     entry = dict(given)
     varied = ("budget", *Criterion._fields) if kind == "sweep" else ("budget",)
-    grid = itertools.product(*(_many(entry.pop(key, None)) for key in ("model", *varied)))
+    names, budgets = _many(entry.pop("model")), entry.pop("budget", None)
+    others = [_many(entry.pop(key, None)) for key in varied[1:]]
+    grid = [
+        (model, *values)
+        for model in names
+        for values in itertools.product(_budgets(model, folder, budgets), *others)
+    ]
     at_most = entry.pop("at_most", None)
     models = [
         _model(model, folder, at_most=at_most, **dict(zip(varied, values, strict=True)))
@@ -150,6 +158,16 @@ def _learning(bandits: Iterable[Bandit], entry: dict[str, Any]) -> Iterator[Plan
                 str(error),
             )
             yield Plan(job.JOB, {"kind": "learn", "model": bandit.name}, [cell])
+
+
+def _budgets(model: Any, folder: Path, given: Any) -> list[Any]:
+    """Those to try. For a model with as many resources, a list of numbers is one budget."""
+    listed = _many(given)
+    if len(listed) > 1 and all(isinstance(own, int | float) for own in listed):
+        with suppress(LipjaxError), warnings.catch_warnings(action="ignore"):
+            _model(model, folder, budget=listed)
+            return [listed]
+    return listed
 
 
 def _model(given: Any, folder: Path, **settings: Any) -> Bandit | RandomArms:

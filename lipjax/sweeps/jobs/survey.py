@@ -33,9 +33,16 @@ from lipjax.sweeps.gap.many_models import MeanFields
 from lipjax.sweeps.gap.measurement import Values
 from lipjax.sweeps.gap.options import Options
 from lipjax.sweeps.gap.side_by_side import FAILURE, Measuring, SideBySide, Task, failure
-from lipjax.sweeps.jobs.attractor import RandomArms
-from lipjax.sweeps.jobs.sweep import N_ARMS, ROW, Grid, Policies
-from lipjax.sweeps.records import about, model_files, model_label, problem_of, relaxation_notes
+from lipjax.sweeps.jobs.attractor import RandomArms, concatenated
+from lipjax.sweeps.jobs.sweep import N_ARMS, ROW, WITH_COSTS, Grid, Policies
+from lipjax.sweeps.records import (
+    about,
+    budget_values,
+    model_files,
+    model_label,
+    problem_of,
+    relaxation_notes,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,7 +53,7 @@ _QUICK = 1e8  # nanoseconds. With no compilation to pay for, a slower exact solv
 _ROW = ROW | {"stopped": "failed", "note": ""}
 _LIMIT: Values = {"verdict": "", "law": ""}
 _LIMIT |= dict.fromkeys(("spectral_radius", "law_rate", "law_prefactor", "law_onset"), np.nan)
-_LIMIT["law_constant"] = np.nan
+_LIMIT |= dict.fromkeys(("law_constant", "law_unspent"), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +76,8 @@ class SurveyCell:
         for bandit, policy, n_arms in self._cases():
             if policy is not None and named.BUILT_IN.get(policy.name) is not policy:
                 with suppress(LipjaxError):  # the row fails for the same reason, and says so
-                    rules.append(fingerprints.of(policy, problem_of(bandit, n_arms)))
+                    form = named.for_model(policy, bandit)
+                    rules.append(fingerprints.of(form, problem_of(bandit, n_arms)))
         settings = self.grid.names, self.grid.n_arms, asdict(self.options), self.mean_field
         return key_of("survey", models, rules, settings)
 
@@ -168,16 +176,18 @@ class SurveyCell:
         plain = log10_of(result.gap.values, result.gap_se.values)
         for name, values in zip(("log10_gap", "log10_gap_se"), plain, strict=True):
             result[name] = result[name].fillna(values)  # few engines keep logs
+        if not any(bandit.has_costs for bandit in self.bandits):
+            result = result.drop_vars(WITH_COSTS)
         return result.assign_coords(
             model=("case", [bandit.name for bandit in self.bandits]),
-            budget=("case", [bandit.budget for bandit in self.bandits]),
+            budget=("case", budget_values(self.bandits)),
         )
 
 
 def _planned(bandit: Bandit, policy: Policy | None, n_arms: int, options: Options) -> GapCell:
     """A sweep's cell, on the kernel that stacks if that can run it."""
     cell, auto = GapCell.plan(bandit, policy, n_arms, options), options.engine == registry.AUTO
-    if policy is None or not (auto or cell.engine is counts.engine):
+    if policy is None or bandit.has_costs or not (auto or cell.engine is counts.engine):
         return cell
     if isinstance(cell.engine, Solver) and cell.engine.cost(policy, cell.problem) < _QUICK:
         return cell
@@ -205,7 +215,7 @@ def _limit(mean_fields: MeanFields | None, place: int, saved: Snapshot | None) -
 
 
 def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
-    result = xr.concat([cell for cell in cells if cell is not None], "case")
+    result = concatenated(cells)
     frame, notes = _table(result), []
     failed = frame.stopped == _ROW["stopped"]
     for which, what in (failed, "failed"), (~failed & (frame.note != ""), "carry a warning"):
@@ -255,7 +265,8 @@ def plan_survey(
         raise LipjaxError("a survey needs at least one model")
     for model in models:
         require_long_run(model, "a survey")
-        require_two_actions(model, "a survey")
+        if options.engine == registry.FORECAST:
+            require_two_actions(model, "the forecast")
     settings = {"policies": grid.names, "n_arms": grid.n_arms, **asdict(options)}
     settings["random"] = [repr(family) for family in random]
     names = {bandit.name for bandit in bandits} | {family.name for family in random}

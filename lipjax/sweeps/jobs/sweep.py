@@ -43,6 +43,7 @@ ROW: dict[str, str | float] = {  # each with its value for a cell that is missin
     "warning": "",
     "log10_gap": np.nan,
     "log10_gap_se": np.nan,
+    "gap_unspent": np.nan,
     **forecasting.withheld(""),
 }
 _LIMIT: dict[str, str | float] = {
@@ -51,9 +52,10 @@ _LIMIT: dict[str, str | float] = {
     "mean_field_gap": np.nan,
     "law": "",
     **dict.fromkeys(("law_rate", "law_prefactor", "law_onset"), np.nan),
-    **dict.fromkeys(("law_holds_from", "law_constant"), np.nan),
+    **dict.fromkeys(("law_holds_from", "law_constant", "law_unspent"), np.nan),
     **dict.fromkeys(("least_attractor_gap", "most_attractor_gap", "favoured_gap"), np.nan),
 }
+WITH_COSTS = "gap_unspent", "law_unspent"  # only results of such models have them
 # The fields that each release added. Older cells make the result that they always made, without.
 _ADDED_FIELDS = (
     ("warning", "log10_gap", "log10_gap_se", "law", "law_rate", "law_prefactor", "law_onset"),
@@ -97,6 +99,7 @@ def _combine(record: About, cells: Sequence[xr.Dataset | None]) -> xr.Dataset:
     for added in _ADDED_FIELDS:
         if stored.isdisjoint(added):
             result = result.drop_vars(added)
+    result = result.drop_vars(set(WITH_COSTS) - stored)
     if not (criterion := criterion_of(record)).long_run:
         return with_time(result, cells, criterion.weights())
     return result

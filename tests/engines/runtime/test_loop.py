@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import lipjax as lj
+from lipjax.engines import budgets
 from lipjax.engines.interface import StepLayout
 from lipjax.engines.runtime import driver
 from lipjax.engines.runtime.devices import Batching
@@ -58,7 +59,7 @@ def test_visits_moves_and_the_budget_with_three_actions(x64):
     layout = StepLayout(None, None, None, step, replicates_last=True)
     loop = Loop(driver._tallying, driver.EngineKernel(lj.policies.get("lip"), layout, "", True))
     lossy = tuple(np.outer([0, 0, 1], [0, 0, 1]) > 0)
-    setting = driver.LongRunSetting(plan, driver.Budget(2, 2), lossy, 0, 1)
+    setting = driver.LongRunSetting(plan, budgets.Slots(2, 2, 0), lossy, 1)
     state = driver.LongRunState(np.tile([3, 1, 1], (5, 1)), np.zeros(5, int))
     tally = Run(loop, setting, Replicates(STREAMS, state), Batching(5, 1), 0).advance(4)
     assert (tally.visits.reshape(5, 3, 3) == np.diag([12, 4, 4])).all()

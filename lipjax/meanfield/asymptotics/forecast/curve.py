@@ -21,6 +21,7 @@ from lipjax.solve import Relaxation, priority_orders, relax
 _VERY_MANY = 1e12  # arms, at which a degenerate gap times √N has reached its limit
 _HELD = 1e-14  # of all arms: a state with fewer is empty
 _MOST_STATES = 200_000  # of all the systems that are held at once
+NO_COSTS = "only two actions without costs have one"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +92,9 @@ def forecasts(
         warnings.catch_warnings(action="ignore", category=LipjaxWarning),
     ):
         for row, report in enumerate(reports):
+            if report.bandit.has_costs:
+                reasons[row] = NO_COSTS
+                continue
             relaxation = relaxations[row] if relaxations else relax(report.bandit)
             if not (relaxation.flat_index.any() or (report.bandit.at_most and relaxation.subsidy)):
                 logs[row] = -np.inf

@@ -1,0 +1,1 @@
+"""Policies for models with costs, which give each arm one of several actions within the budgets."""
