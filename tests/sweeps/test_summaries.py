@@ -1,6 +1,8 @@
 """Each sentence of a summary, against rows whose values are known."""
 
 import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import lipjax as lj
+from lipjax.sweeps import open_results
 from lipjax.sweeps.summaries import advice, degeneracy, summary
 
 N = np.array([10, 100, 1000, 10_000])
@@ -90,11 +93,20 @@ def test_the_plateau_is_that_of_the_attractor_which_the_noise_favours(favoured, 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 def test_the_noise_leaves_the_attractor_of_the_start():
-    found = lj.sweep(lj.load("nonindexable", 0.4), "lip", 60, start="1").squeeze("policy")
-    assert found.mean_field_gap == pytest.approx(6.57e-3, rel=1e-3)
-    assert found.favoured_gap == pytest.approx(2.694e-3, rel=1e-3)
-    assert found.gap.item() == pytest.approx(2.694e-3, rel=0.25)  # of the exact chain
-    assert "a gap of 0.002694, and not in the one" in ". ".join(summary(found))
+    bandit = lj.load("nonindexable", 0.43)
+    found = lj.sweep(bandit, "lip", 58, start="2", engine="exact").squeeze("policy")
+    low, high = sorted(lj.check_attractor(bandit, starts=50).to_dataframe().gap)
+    assert (found.mean_field_gap, found.favoured_gap) == (pytest.approx(low), pytest.approx(high))
+    assert found.gap.item() > (low + high) / 2  # the exact chain already leans to it
+    assert f"a gap of {high:.4g}, and not in the one" in ". ".join(summary(found))
+
+
+@pytest.mark.parametrize("release", ["format-1", "format-1-from-0.2.0"])
+def test_results_of_earlier_releases_have_summaries(release, tmp_path):
+    stored = open_results(shutil.copytree(Path(__file__).parent / release, tmp_path / "results"))
+    sweeps = [own for own in stored.values() if own.attrs["kind"] == "sweep" and "loss" not in own]
+    assert "forecast" not in sweeps[0]
+    assert "global attractor: proved" in summary(sweeps[0].sel(policy="lip"))
 
 
 def test_each_n_has_its_own_first_degenerate_step():
