@@ -6,6 +6,8 @@ spare slots and its shortages move them back. That depends on the whole order, a
 may be at either end of the range or inside it. So candidates are tried in the mean field.
 """
 
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from lipjax.solve.average.subproblems import describe_classes
 from lipjax.solve.markov.end_components import EndComponents, end_components
 from lipjax.solve.markov.policy_iteration import action_losses
 from lipjax.solve.tolerances import EPS, worth_a_slot
+from lipjax.solve.upgrades import Menu, Upgrades, priced
 
 _BETWEEN = (0.25, 0.5, 0.75)  # the candidates inside the range, as shares of its length
 _CLEARLY = 0.99  # a candidate must lose less than this share of an earlier one to replace it
@@ -30,6 +33,7 @@ _WORK = 1e7  # transitions that one candidate's steps may take, beyond the least
 _NEGLIGIBLE = 1e-3  # of all arms. For so few, trying the candidates is not worth its time
 
 Solution = AverageSolution | PricedSolution
+_Serve = Callable[[np.ndarray], np.ndarray]  # from shares [flat state, start] to [row, start]
 
 
 class ChosenQ(NamedTuple):
@@ -44,10 +48,11 @@ def choose_q(bandit: Bandit, solution: Solution) -> ChosenQ:
     components = _lossless_components(bandit, solution)
     classes = _classes_of_free_types(bandit, components)
     is_free = np.logical_or.reduceat(classes >= 0, bandit.offsets[:-1])  # [type]
-    if bandit.shares[is_free].sum() >= _NEGLIGIBLE and isinstance(solution, AverageSolution):
+    if bandit.shares[is_free].sum() >= _NEGLIGIBLE:
         free = is_free[bandit.type_of]
         extremes = _extreme_classes(bandit, solution, components, classes)
-        solutions = SolutionSet(bandit, solution.subsidy, chosen, components, free)
+        scale = solution.paid if isinstance(solution, PricedSolution) else solution.subsidy
+        solutions = SolutionSet(bandit, scale, chosen, components, free)
         candidates = [chosen, *_candidates(solutions, components, classes, extremes)]
         spreads = [*(np.isin(classes, ends) for ends in extremes), free]
         starts = [_start(bandit, solution, spread, free) for spread in spreads]
@@ -90,22 +95,30 @@ def _classes_of_free_types(bandit: Bandit, components: EndComponents) -> np.ndar
 
 
 def _extreme_classes(
-    bandit: Bandit, solution: AverageSolution, components: EndComponents, classes: np.ndarray
+    bandit: Bandit, solution: Solution, components: EndComponents, classes: np.ndarray
 ) -> list[np.ndarray]:
-    """For each free type, the class with the largest share of active actions, and that with the
-    smallest. Only classes that every state can reach are counted."""
+    """For each free type, the class whose actions cost the most on average, and that whose actions
+    cost the least. Only classes that every state can reach are counted."""
     in_a_class = classes >= 0
     whole = np.isin(bandit.type_of, bandit.type_of[in_a_class])
-    reach = end_components(bandit, np.stack([whole, whole], axis=1)).component
+    reach = end_components(bandit, whole[:, None] & bandit.allowed).component
     anchor = (bandit.offsets[:-1] + solution.anchors)[bandit.type_of]
     firsts = np.unique(classes[in_a_class & (reach == reach[anchor])])
-    passive, active = (
-        np.bincount(classes[in_a_class], lasting[in_a_class])[firsts]
-        for lasting in components.lasting.T
+    spent, count = (
+        np.bincount(classes[in_a_class], own.sum(axis=1)[in_a_class])[firsts]
+        for own in (components.lasting * _one_resource(bandit, solution)[0], components.lasting)
     )
-    ranked = firsts[np.lexsort([active / (passive + active), bandit.type_of[firsts]])]
+    ranked = firsts[np.lexsort([spent / count, bandit.type_of[firsts]])]
     types = bandit.type_of[ranked]
     return [ranked[np.diff(types, append=-1) != 0], ranked[np.diff(types, prepend=-1) != 0]]
+
+
+def _one_resource(bandit: Bandit, solution: Solution) -> tuple[np.ndarray, float]:
+    """Costs [flat state, action] and a budget. Several resources are added up at their prices."""
+    weights = np.ones(1)
+    if isinstance(solution, PricedSolution) and len(solution.prices) > 1:
+        weights = solution.prices if solution.prices.any() else 1 / bandit.budgets
+    return np.tensordot(weights, bandit.costs, 1), float(weights @ bandit.budgets)
 
 
 def _candidates(
@@ -126,31 +139,31 @@ def _candidates(
     return [solutions.solution(drops) for drops in [first, last, *between]]
 
 
-def _start(
-    bandit: Bandit, solution: AverageSolution, spread: np.ndarray, free: np.ndarray
-) -> np.ndarray:
+def _start(bandit: Bandit, solution: Solution, spread: np.ndarray, free: np.ndarray) -> np.ndarray:
     """[flat state]: the relaxed optimum, but with the free types spread evenly over some states."""
     each = bandit.shares / np.maximum(np.bincount(bandit.type_of, spread), 1)
     return np.where(free, spread * each[bandit.type_of], solution.occupation.sum(axis=1))
 
 
 def _least_losing(
-    bandit: Bandit, solution: AverageSolution, candidates: list[QFunction], starts: np.ndarray
+    bandit: Bandit, solution: Solution, candidates: list[QFunction], starts: np.ndarray
 ) -> QFunction:
     flows = _flows(bandit)
     steps = int(np.clip(_WORK / (flows.nnz * starts.shape[1]), _LEAST_STEPS, _STEPS))
+    losses = np.where(bandit.allowed, action_losses(solution.flat_index), 0).ravel()
+    costs = bandit.costs.reshape(len(bandit.costs), -1)
     best, least, tried = candidates[0], np.inf, set()
     for candidate in candidates:
-        eligible = worth_a_slot(candidate.flat_index, solution.subsidy) | (not bandit.at_most)
-        levels = np.unique(-candidate.flat_index, return_inverse=True)[1]
-        order = levels.tobytes(), eligible.tobytes()
+        order, serve = _fluid_lip(bandit, solution, candidate.flat_index)
         if order in tried:
             continue
         tried.add(order)
-        visits = _mean_field_visits(bandit, flows, levels, eligible, starts, steps)
+        visits = _mean_field_visits(flows, serve, starts, steps)
         # Every candidate is charged by the gap identity of one solution, so the sums compare.
-        loss = action_losses(solution.flat_index).ravel() @ visits
-        if bandit.at_most:
+        loss = losses @ visits
+        if isinstance(solution, PricedSolution):
+            loss += max(solution.paid - solution.prices @ costs @ visits, 0)
+        elif bandit.at_most:
             loss += solution.subsidy * max(bandit.budget - visits[rows.ACTIVE].sum(), 0)
         if loss < _CLEARLY * least:
             best, least = candidate, loss
@@ -160,8 +173,8 @@ def _least_losing(
 def _flows(bandit: Bandit) -> sparse.csr_array:
     """[next flat state, row]: the transitions. A model that seldom moves is sped up, so that a few
     hundred steps show where it goes."""
-    size = rows.count(bandit.n_states)
-    entries = np.ones(size), (np.arange(size), rows.state_of(np.arange(size)))
+    size = rows.count(bandit.n_states, bandit.n_actions)
+    entries = np.ones(size), (np.arange(size), rows.state_of(np.arange(size), bandit.n_actions))
     staying = sparse.csr_array(entries, shape=bandit.kernel.shape)
     moving = bandit.kernel - bandit.kernel * staying
     leaving = moving.sum(axis=1)
@@ -169,26 +182,50 @@ def _flows(bandit: Bandit) -> sparse.csr_array:
     return sparse.csr_array((speed * moving + staying * (1 - speed * leaving)[:, None]).T)
 
 
-def _mean_field_visits(
-    bandit: Bandit,
-    flows: sparse.csr_array,
-    levels: np.ndarray,
-    eligible: np.ndarray,
-    shares: np.ndarray,
-    steps: int,
-) -> np.ndarray:
-    """[row]: a priority order's mean shares of all arms, from the `shares` [flat state, start].
+def _fluid_lip(bandit: Bandit, solution: Solution, index: np.ndarray) -> tuple[Hashable, _Serve]:
+    """LIP on divisible arms under one candidate, and a key that equal policies share.
 
     `meanfield` has the same map, but it is built on the relaxation and cannot be used here.
     """
+    if isinstance(solution, PricedSolution):
+        costs, budget = _one_resource(bandit, solution)
+        values = Menu.of(bandit, priced(bandit, index, solution.prices)).values
+        ladder = Upgrades.of(Menu(values, np.where(np.isfinite(values), costs, 0)[None]))
+        key = ladder.actions.tobytes(), ladder.order.tobytes()
+        return key, partial(_serve_upgrades, ladder, budget)
+    eligible = worth_a_slot(index, solution.subsidy) | (not bandit.at_most)
+    levels = np.unique(-index, return_inverse=True)[1]
     members = sparse.csr_array((eligible.astype(float), (levels, np.arange(len(levels)))))
-    visits = np.zeros((flows.shape[1], shares.shape[1]))
-    for _ in range(steps):
+
+    def serve(shares: np.ndarray) -> np.ndarray:
         by_level = members @ shares
         slots = bandit.budget - (by_level.cumsum(axis=0) - by_level)
         served = np.where(by_level > 0, np.clip(slots / by_level, 0, 1), 0)
         active = shares * served[levels] * eligible[:, None]
-        by_row = rows.join(shares - active, active)
+        return rows.join(shares - active, active)
+
+    return (levels.tobytes(), eligible.tobytes()), serve
+
+
+def _serve_upgrades(ladder: Upgrades, budget: float, shares: np.ndarray) -> np.ndarray:
+    costs = ladder.costs[..., None]  # [step, flat state, 1]
+    wanted = (costs * shares).reshape(-1, shares.shape[1])[ladder.order]
+    left = np.empty_like(wanted)
+    left[ladder.order] = budget - (wanted.cumsum(axis=0) - wanted)
+    served = np.where(costs > 0, np.clip(left.reshape(-1, *shares.shape) / costs, 0, shares), 0)
+    stopping = -np.diff(served, axis=0, prepend=shares[None], append=0)
+    found = np.zeros((len(shares), len(ladder.actions), shares.shape[1]))
+    np.add.at(found, (np.arange(len(shares)), ladder.actions), stopping)
+    return found.reshape(-1, shares.shape[1])
+
+
+def _mean_field_visits(
+    flows: sparse.csr_array, serve: _Serve, shares: np.ndarray, steps: int
+) -> np.ndarray:
+    """[row]: a policy's mean shares of all arms, from the `shares` [flat state, start]."""
+    visits = np.zeros((flows.shape[1], shares.shape[1]))
+    for _ in range(steps):
+        by_row = serve(shares)
         visits += by_row
         shares = flows @ by_row
     return visits.mean(axis=1) / steps

@@ -20,6 +20,7 @@ from lipjax.solve.tolerances import EPS
 _SAME_HEIGHT = 4 * EPS  # of two columns, relative to the gains in which they differ
 _LEAST_PIVOT = 1e-11  # relative to the largest entry of its direction
 _NUDGE = 1e-12  # of a budget. Prices that so small a change moves are not unique
+_SAME_PRICES = 1e-12  # relative to what the whole budgets are worth
 _SMOOTHING = 0.7  # the weight of the best prices so far, in those that are tried next (Wentges)
 _ROUNDS_A_ROW = 1000  # far more than a search takes
 _COLUMNS_A_ROW = 12  # that are kept
@@ -97,12 +98,18 @@ class ColumnGeneration:
         return basis - (basis > oldest + n_slacks)
 
     def extreme_prices(self, mix: Mix) -> list[np.ndarray]:
-        """The optimal prices at which each price is least, and greatest."""
+        """The distinct optimal prices at which each price is least, and greatest."""
         if not mix.degenerate:
             return [mix.prices]
         budgets = self.bandit.budgets
         nudges = _NUDGE * np.diag(budgets)
-        return [self.solve(budgets + nudge).prices for nudge in (*nudges, *-nudges)]
+        distinct: list[np.ndarray] = []
+        for nudge in *nudges, *-nudges:
+            prices = self.solve(budgets + nudge).prices
+            apart = (np.abs(prices - known) @ budgets for known in distinct)
+            if all(distance > _SAME_PRICES * prices @ budgets for distance in apart):
+                distinct.append(prices)
+        return distinct
 
 
 def _differences(

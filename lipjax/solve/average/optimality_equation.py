@@ -21,7 +21,7 @@ from lipjax import rows
 from lipjax.bandit import Bandit
 from lipjax.solve.markov.end_components import EndComponents
 from lipjax.solve.markov.policy_iteration import action_losses
-from lipjax.solve.tolerances import ACCURACY, EPS, TIE, Scales, merge_ties
+from lipjax.solve.tolerances import ACCURACY, EPS, TIE, Scales, advantage_over_first, merge_ties
 
 _BETTER = 1e-13  # the least relative saving for which policy iteration changes an action
 _ROUNDING = 8 * EPS  # of a sum, relative to its terms
@@ -29,13 +29,16 @@ _SPARE_ROUNDS = 50  # of policy iteration, beyond one for each state of the larg
 
 
 class QFunction(NamedTuple):
-    flat_index: np.ndarray  # [flat state]
+    flat_index: np.ndarray  # [flat state], or with costs the advantages [flat state, action]
     q_values: np.ndarray  # [flat state, action]
 
 
 class SolutionSet:
     """The solutions that differ from `known` only in the `free` flat states, which are whole
-    types. Each is given by its *drops* [node]: how far max_u Q lies below the known one."""
+    types. Each is given by its *drops* [node]: how far max_u Q lies below the known one.
+
+    `subsidy` sets a scale. With costs it is the price of the whole budgets.
+    """
 
     def __init__(
         self,
@@ -50,17 +53,21 @@ class SolutionSet:
         self._losses = action_losses(known.flat_index)
         self._subsidy = abs(subsidy)
         self._scale = np.empty(bandit.n_states)
+        rewards = np.where(bandit.allowed, bandit.rewards, bandit.rewards[:, :1])
         for block in bandit.blocks:
-            self._scale[block.flat] = self._subsidy + Scales.of(block.rewards).typical[:, None]
+            self._scale[block.flat] = (
+                self._subsidy + Scales.of(rewards[block.flat]).typical[:, None]
+            )
         self._fixed = np.ones(self.n_nodes, bool)
         self._fixed[self._node[free]] = False
 
         # An *exit* is a state and an action that can lead to another node.
         moves = bandit.kernel.tocoo()
-        source = rows.state_of(moves.row)
+        source = rows.state_of(moves.row, bandit.n_actions)
         kept = free[source] & (self._node[source] != self._node[moves.col])
+        kept &= bandit.allowed.ravel()[moves.row]
         self._exits, exit_of = np.unique(moves.row[kept], return_inverse=True)
-        self._owner = self._node[rows.state_of(self._exits)]  # [exit]
+        self._owner = self._node[rows.state_of(self._exits, bandit.n_actions)]  # [exit]
         self._leaving = np.bincount(exit_of, moves.data[kept])  # [exit]: its chance of doing so
         chances = moves.data[kept] / self._leaving[exit_of]
         entries = chances, (exit_of, self._node[moves.col[kept]])
@@ -112,14 +119,20 @@ class SolutionSet:
         later, now = self._next @ drops, drops[self._owner]
         losses.flat[self._exits] += self._leaving * (later - now)
         rounding.flat[self._exits] = _ROUNDING * self._leaving * (np.abs(later) + np.abs(now))
-        index = losses[:, 0] - losses[:, 1]
+        index = losses[:, 0] - losses[:, 1:].min(axis=1)
 
         # The optimality equation says that each state's better action loses nothing.
         error = np.abs(losses.min(axis=1)) + rounding.sum(axis=1)
         accurate = error <= ACCURACY * (np.abs(index) + self._scale)
         sound = np.logical_and.reduceat(accurate, bandit.offsets[:-1])[bandit.type_of]
         tolerance = np.where(sound, error + TIE * (np.abs(index) + self._subsidy), 0)
-        index = merge_ties(np.where(sound, index, known.flat_index), tolerance)
+        if bandit.has_costs:
+            tolerance = np.where(sound, error + TIE * self._subsidy, 0)
+            losses = np.where(sound[:, None], losses, self._losses)
+            losses[losses <= tolerance[:, None]] = 0
+            index = advantage_over_first(losses, tolerance)
+        else:
+            index = merge_ties(np.where(sound, index, known.flat_index), tolerance)
 
         drop = np.where(sound, drops[self._node], 0)
         value = known.q_values.max(axis=1) - (drop - drop[bandit.offsets[bandit.type_of]])

@@ -30,6 +30,8 @@ from lipjax.solve.tolerances import (
 _SPLIT = 64 * EPS  # how far rounded probabilities split a tie, relative to a typical reward
 _NEAR = 1e-6  # the most that the master programme leaves of a tie, relative to its terms
 _LEAST_WEIGHT = 1e-9  # of a tie that takes part in fixing the prices, relative to the heaviest
+_NUDGES = (-1e-12, 1e-12, -1e-10, 1e-10)  # of the prices
+_SETTLED = 1e-4  # an error up to which a solution at nudged prices is known to be the same
 _HALVINGS = 40  # of the way between two sets of prices
 
 
@@ -41,8 +43,11 @@ class PricedSolution(NamedTuple):
     q_values: np.ndarray  # [flat state, action]
     occupation: np.ndarray  # [flat state, action]
     error: np.ndarray  # [type]: the estimated error, relative to each result's own scale
+    bound_error: float  # likewise
+    undetermined: np.ndarray  # bool [type]: whether other advantages would do as well
     anchors: np.ndarray  # [type]: a state of the class that no action leaves
     unichain: np.ndarray  # [type]: whether the optimal policy that gave Q has one closed class
+    paid: float  # for the whole budgets
 
 
 class _FlatValues(NamedTuple):
@@ -99,14 +104,22 @@ def _refusal(bandit: Bandit, k: int | None) -> LipjaxError:
 
 
 def accuracy_note(bandit: Bandit, solution: PricedSolution) -> list[str]:
-    error = solution.error.max()
-    if not error > ACCURACY:
-        return []
-    return [
-        f"arm {bandit.arms[solution.error.argmax()].name!r}: its advantages, the prices and the "
-        f"bound may be off by {error:.0e} of their size, as double precision is not enough. "
-        f"{_WAY_OUT}"
-    ]
+    notes, error = [], solution.error.max()
+    if solution.undetermined.any() and error <= ACCURACY:
+        notes.append(
+            f"arm {bandit.arms[solution.undetermined.argmax()].name!r}: double precision cannot "
+            f"fix its advantages, as it passes too seldom between some states. Those given solve "
+            f"the optimality equation, and so would others. The bound is not affected"
+        )
+    if error > ACCURACY:
+        what = "its advantages"
+        if solution.bound_error > ACCURACY:
+            what += " and the bound"
+        notes.append(
+            f"arm {bandit.arms[solution.error.argmax()].name!r}: {what} may be off by {error:.0e} "
+            f"of their size, as double precision is not enough. {_WAY_OUT}"
+        )
+    return notes
 
 
 def _solve(bandit: Bandit) -> PricedSolution:
@@ -118,8 +131,28 @@ def _solve(bandit: Bandit) -> PricedSolution:
     occupation = _occupation(search, mix)
     prices = _central_prices(search, search.extreme_prices(mix))
     prices, price_error = _polished(_FlatValues.at(search, prices), prices, occupation)
-    values = _FlatValues.at(search, prices)
+    best = _checked(search, _FlatValues.at(search, prices), prices, price_error, occupation)
+    # Where two far ends of a chain tie, as in a full queue that may be given up, a change in the
+    # last digit of a price moves Q by any amount. On either side lies a well-determined solution.
+    for nudge in _NUDGES:
+        if best.error.max() <= ACCURACY:
+            break
+        values = _FlatValues.at(search, prices * (1 + nudge))
+        found = _checked(search, values, prices, price_error, occupation)
+        if found.error.max() < min(np.nan_to_num(best.error.max(), nan=np.inf), _SETTLED):
+            best = found._replace(undetermined=best.undetermined | ~(best.error < _SETTLED))
+    return best
 
+
+def _checked(
+    search: ColumnGeneration,
+    values: _FlatValues,
+    prices: np.ndarray,
+    price_error: np.ndarray,
+    occupation: np.ndarray,
+) -> PricedSolution:
+    """The solution that the latest policies give at these prices, with its errors."""
+    bandit, anchors = search.bandit, search.anchors
     centre, typical, gain_error = np.empty((3, len(bandit.arms)))
     unichain = np.empty(len(bandit.arms), bool)
     gain = at_prices(values.gain[bandit.offsets[:-1] + anchors], prices)
@@ -138,16 +171,20 @@ def _solve(bandit: Bandit) -> PricedSolution:
     relative = np.where(wrong == 0, 0, wrong / (np.abs(lead) + scale)).max(axis=1)
     relative = np.maximum.reduceat(relative, bandit.offsets[:-1])
 
-    uneven = _uneven(search, prices)
+    uneven = _uneven_gains(search, prices)
     if uneven.any():
         raise uneven_gain_error(bandit, uneven, values.actions)
     bound = float(bandit.shares @ gain + paid)
     size = paid + bandit.shares @ typical
     missing = _shortfall(bandit, occupation, centre, bound, size)
+    # No policy earns more than this one by more than the largest advantage over it.
+    ahead = np.where(lead > _SPLIT * np.abs(at_prices(values.bias, prices))[:, None], lead, 0)
+    too_low = float(bandit.shares @ np.maximum.reduceat(ahead.max(axis=1), bandit.offsets[:-1]))
     relative = np.maximum(relative, missing)
     bound += float(bandit.shares @ centre)
 
-    tolerance = error + TIE * paid + _SPLIT * scale
+    # A wider tie would break the optimality equation, on which every gap rests.
+    tolerance = np.minimum(error, ACCURACY * scale) + TIE * paid + _SPLIT * scale
     losses = np.where(lead >= -tolerance, 0.0, -lead)
     value = at_prices(values.bias, prices)
     value -= value[bandit.offsets[bandit.type_of]]
@@ -161,8 +198,11 @@ def _solve(bandit: Bandit) -> PricedSolution:
         q_values=value[:, None] - losses,
         occupation=occupation,
         error=np.where(np.isfinite(value).all(), relative, np.inf),
+        bound_error=max(missing, too_low / size if too_low else 0.0),
+        undetermined=np.zeros(len(bandit.arms), bool),
         anchors=anchors,
         unichain=unichain,
+        paid=paid,
     )
 
 
@@ -179,9 +219,8 @@ def _occupation(search: ColumnGeneration, mix: Mix) -> np.ndarray:
     return occupation
 
 
-def _uneven(search: ColumnGeneration, prices: np.ndarray) -> np.ndarray:
-    """bool [type]: whether its best gain at these prices depends on where it starts."""
-    search.best_at(prices)
+def _uneven_gains(search: ColumnGeneration, prices: np.ndarray) -> np.ndarray:
+    """bool [type]: whether the latest policy's gain at these prices depends on where it starts."""
     uneven = np.empty(len(search.bandit.arms), bool)
     for mdps, values in zip(search.mdps, search.values, strict=True):
         size = at_prices(np.abs(values.gain), prices).max(axis=1) + mdps.typical
@@ -198,7 +237,12 @@ def _central_prices(search: ColumnGeneration, extremes: list[np.ndarray]) -> np.
     mean: np.ndarray = np.mean(extremes, axis=0)
     if len(extremes) == 1:
         return mean
-    even = [own for own in [mean, *extremes] if not _uneven(search, own).any()]
+
+    def is_even(prices: np.ndarray) -> bool:
+        search.best_at(prices)
+        return not _uneven_gains(search, prices).any()
+
+    even = [own for own in [mean, *extremes] if is_even(own)]
     if not even:
         return mean
     ends = []
@@ -206,7 +250,7 @@ def _central_prices(search: ColumnGeneration, extremes: list[np.ndarray]) -> np.
         inner = outer if any(outer is own for own in even) else even[0]
         for _ in range(0 if inner is outer else _HALVINGS):
             middle = (inner + outer) / 2
-            inner, outer = (inner, middle) if _uneven(search, middle).any() else (middle, outer)
+            inner, outer = (middle, outer) if is_even(middle) else (inner, middle)
         ends.append(inner)
     return np.asarray(np.mean(ends, axis=0))
 

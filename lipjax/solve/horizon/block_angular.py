@@ -16,6 +16,7 @@ from lipjax.solve.horizon.backward_induction import Stages
 Solver = Callable[[np.ndarray], np.ndarray]
 
 RIDGES = (1e-15, 1e-13, 1e-10)  # of the diagonal, tried in turn where the equations are singular
+_PANEL = 16  # steps
 _MOST_ENTRIES = 2e7  # of all types' blocks at all steps
 
 
@@ -188,16 +189,26 @@ def _subtract_gram(
             schur[own, own] -= _inner(second[step], summed)
             facing[step] += onward[step].mT @ summed
             later = np.eye(size) + onward[step].mT @ later @ onward[step]
-    columns = np.zeros((count, size, 0))  # W at one step, for the budgets of the steps before it
-    for step in range(1, n_steps):
-        own = slice(step * n_resources, (step + 1) * n_resources)
-        columns = np.concatenate([onward[step - 1] @ columns, second[step - 1]], axis=2)
-        schur[own, : own.start] -= _inner(facing[step], columns)
+    # W at one step, for the budgets of the steps before it. Columns from before a panel of steps
+    # stay put, and are moved through it by one product, which keeps the work in large matrices.
+    earlier = np.zeros((count, size, 0))
+    for begin in range(1, n_steps, _PANEL):
+        through, recent, faces = np.eye(size), np.zeros((count, size, 0)), []
+        old = earlier.shape[2]
+        for step in range(begin, min(begin + _PANEL, n_steps)):
+            own = slice(step * n_resources, (step + 1) * n_resources)
+            recent = np.concatenate([onward[step - 1] @ recent, second[step - 1]], axis=2)
+            schur[own, old : own.start] -= _inner(facing[step], recent)
+            through = onward[step - 1] @ through
+            faces.append(through.mT @ facing[step])
+        schur[begin * n_resources : own.stop, :old] -= _inner(np.dstack(faces), earlier)
+        earlier = np.concatenate([through @ earlier, recent], axis=2)
 
 
 def _inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """leftᵀ·right, summed over the types."""
-    return np.tensordot(left, right, ((0, 1), (0, 1)))
+    count = left.shape[0] * left.shape[1]
+    return left.reshape(count, left.shape[2]).T @ right.reshape(count, right.shape[2])
 
 
 def _triangular_inverse(lower: np.ndarray) -> np.ndarray:

@@ -24,7 +24,8 @@ QUICK_WORK, MOST_WORK = 3e8, 1e9  # up to which it is tried first, and at all
 _MOST_ITERATIONS = 150
 _PATIENCE = 6  # iterations without progress, once the error is below `_NEAR`
 _NEAR, _CONVERGED = 1e-8, 1e-14  # the worst step's error, in all arms and in the rewards' unit
-_TO_THE_BOUNDARY = 0.995
+_TO_THE_BOUNDARY, _CLEAR = 0.995, 0.9  # of the way, in a usual step and in a cautious one
+_BLOCKED, _LEAST_CENTRING = 0.3, 0.1
 
 
 class _Iterate(NamedTuple):
@@ -110,8 +111,13 @@ def least_work(stages: Stages, reached: np.ndarray) -> float:
 
 
 @np.errstate(all="ignore")  # what overflows fails the caller's check
-def solve(stages: Stages, reached: np.ndarray, unit: float, by_type: bool = False) -> PrimalDual:
-    """The best iterate. `unit` is the size of the rewards that matter."""
+def solve(
+    stages: Stages, reached: np.ndarray, unit: float, by_type: bool = False, cautious: bool = False
+) -> PrimalDual:
+    """The best iterate. `unit` is the size of the rewards that matter.
+
+    If `cautious`, a corrector that is soon blocked gives way to a plain step towards the centre.
+    """
     programme = _BandedProgramme(stages, reached, unit, by_type)
     live = programme.live
     losses = np.ones(live.shape) + np.abs(programme.rewards)
@@ -128,7 +134,11 @@ def solve(stages: Stages, reached: np.ndarray, unit: float, by_type: bool = Fals
         centring = ((trial.shares * trial.losses).sum() / products.sum()) ** 3
         wanted = centring * products[live].mean() - predictor.shares * predictor.losses
         corrector = programme.newton_step(point, solver, wanted - products)
-        point = _moved(point, corrector, _TO_THE_BOUNDARY)
+        if cautious and min(_lengths(point, corrector, 1.0)) < _BLOCKED:
+            centre = max(centring, _LEAST_CENTRING) * products[live].mean()
+            point = _moved(point, programme.newton_step(point, solver, centre - products), _CLEAR)
+        else:
+            point = _moved(point, corrector, _TO_THE_BOUNDARY)
         error = programme.error(point)
         idle = 0 if error < least / 2 else idle + 1
         if error < least:
@@ -140,14 +150,18 @@ def solve(stages: Stages, reached: np.ndarray, unit: float, by_type: bool = Fals
     return PrimalDual(best.prices[:, -n_resources:].ravel() * unit, best.shares[:, :-n_resources])
 
 
-def _moved(point: _Iterate, direction: _Iterate, part: float) -> _Iterate:
-    """A whole step, or `part` of the way to where a share or a loss would be 0."""
+def _lengths(point: _Iterate, direction: _Iterate, part: float) -> tuple[float, float]:
+    """A whole step, or `part` of the way to where a share would be 0. Then the same for a loss."""
 
     def length(values: np.ndarray, change: np.ndarray) -> float:
         falling = change < 0
         return min(1.0, part * float((-values[falling] / change[falling]).min(initial=np.inf)))
 
-    primal, dual = length(point.shares, direction.shares), length(point.losses, direction.losses)
+    return length(point.shares, direction.shares), length(point.losses, direction.losses)
+
+
+def _moved(point: _Iterate, direction: _Iterate, part: float) -> _Iterate:
+    primal, dual = _lengths(point, direction, part)
     return _Iterate(
         point.shares + primal * direction.shares,
         point.losses + dual * direction.losses,

@@ -17,6 +17,7 @@ from lipjax.solve.horizon.backward_induction import PrimalDual, Stages
 from lipjax.solve.horizon.optimal_plan import BLUR, ROUNDING, SOLVED
 from lipjax.solve.tolerances import ACCURACY, TIE, advantage_over_first
 
+_STRAY = 1e-10  # a share of all arms that an interior point leaves on an action that loses
 _FAR = 100  # a factor between two sizes of the rewards at which the programme is solved again
 
 
@@ -59,12 +60,12 @@ def _candidates(stages: Stages, reached: np.ndarray) -> Iterator[tuple[PrimalDua
     work = interior_point.least_work(stages, reached)
     if work <= interior_point.MOST_WORK:
         by_type = work < interior_point.work(reached)
-        solution = interior_point.solve(stages, reached, unit, by_type)
+        solution = interior_point.solve(stages, reached, unit, by_type, cautious=True)
         yield solution, ACCURACY / 10
         collected = stages.reward_scale(solution.plan)
         if collected > _FAR * unit or 0 < collected < unit / _FAR:
             unit = collected
-            yield interior_point.solve(stages, reached, unit, by_type), ACCURACY / 10
+            yield interior_point.solve(stages, reached, unit, by_type, cautious=True), ACCURACY / 10
     for solution in simplex.solutions(stages, reached, unit, None):
         yield solution, ACCURACY
 
@@ -111,7 +112,7 @@ def _checked(bandit: Bandit, stages: Stages, candidate: PrimalDual) -> PricedPla
     plan = candidate.plan.reshape(losses.shape)
     tolerance = ROUNDING * np.abs(values) + TIE * paid[:, None]
     losses[losses <= np.maximum(tolerance[..., None], unit * np.minimum(plan, BLUR))] = 0
-    kept = np.where(losses == 0, plan, 0)
+    kept = np.where((losses == 0) | (plan > _STRAY), plan, 0)
     stray = (plan - kept).sum(axis=2)
     step, state = np.nonzero(stray)
     kept[step, state, losses[step, state].argmin(axis=1)] += stray[step, state]
