@@ -26,7 +26,7 @@ def checked_budget(budget: object, arms: Sequence[Arm]) -> float | tuple[float, 
         wanted = "one number, as the costs are of one resource"
         if n_resources > 1:
             wanted = f"a list of {n_resources} numbers, one for each resource of the costs"
-        raise LipjaxError(f"the budget must be {wanted}, not {budget!r}")
+        raise LipjaxError(f"the budget must be {wanted}, not {budget!r}. Set it by --budget")
     if isinstance(budget, bool) or not ((budgets > 0) & (budgets < np.inf)).all():
         raise LipjaxError(
             f"a budget is what may be spent per arm and step, so it must be a finite number above "

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, BadParameter, Option
 
 from lipjax.cli import batch, flags, output
-from lipjax.cli.index import MOST_REASONS
+from lipjax.cli.index import MOST_REASONS, describe_types, document
 from lipjax.cli.schedule import collector_paused
 from lipjax.errors import LipjaxError, warn
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lipjax.solve.indices.whittle import Whittle
 
 _HEADER = ["type", "state", "lagrangian", "lagrangian_se", "whittle", "passive_seen", "active_seen"]
+_OPTIMISTIC = ", optimistic: it takes the fitted model for the truth"
 _BY_ID = ["type", "state", "lowest tenth", "median index", "highest tenth", *_HEADER[-2:]]
 
 
@@ -50,6 +51,10 @@ def command(
     actions: Annotated[
         str | None, Option(metavar="LABEL,...", help="The labels of the actions, passive first.")
     ] = None,
+    costs: Annotated[
+        list[str] | None,
+        Option(metavar="COST,...", help="The cost of each action. Repeat it for each resource."),
+    ] = None,
     action_precedes: Annotated[
         bool, Option("--action-precedes", help="A row's action came before its state.")
     ] = False,
@@ -78,19 +83,23 @@ def command(
         smoothing=smoothing,
         rewards=None if rewards is None else _rewards(rewards),
         period=period,
-        at_most=bool(at_most),
+        at_most=at_most,
         encoding=encoding,
         features=None if features is None else flags.items(features, "--features", str),
         final=None if final is None else flags.items(final, "--final", str),
         exit=exit,
         missing=missing,
         actions=actions,
+        costs=_costs(costs) if costs else None,
         action_precedes=action_precedes,
         horizon=horizon,
         discount=discount,
     )
     if save is not None:
         formats.save(model, save)
+    if model.has_costs:
+        _report_prices(model, out, json)
+        return
     by_id = model.record.type_of_id is not None
     whittles = _whittles(model) if json or out or not by_id else []
     if json:
@@ -108,6 +117,51 @@ def command(
             output.table([name for name in _HEADER if name != "lagrangian_se"], shown, left=2)
     if out:
         batch.write_csv(out, "estimate", model.name, _HEADER, _rows(model, whittles))
+
+
+def _costs(texts: list[str]) -> list[list[float]]:
+    costs = [flags.items(text, "--costs", flags.share) for text in texts]
+    if len(set(map(len, costs))) > 1:
+        raise LipjaxError("each --costs must give one number for each action")
+    return costs
+
+
+def _report_prices(model: "Estimated", out: Path | None, json: bool) -> None:
+    """For a model with costs, with a row for each action of each state."""
+    from lipjax.solve import Relaxation
+
+    solution = model.solution
+    assert isinstance(solution, Relaxation)
+    lines: list[list] = [
+        [arm.name, state, action, float(advantage[x, u]), float(error[x, u]), int(seen[x, u])]
+        for arm, advantage, error, seen in zip(
+            model.arms, solution.advantage, model.advantage_se, model.observations, strict=True
+        )
+        for x, state in enumerate(arm.states)
+        for u, action in enumerate(arm.actions)
+    ]
+    if json:
+        types = describe_types(solution)
+        for k, own in enumerate(types):
+            own.update(lagrangian_se=None, advantage_se=model.advantage_se[k], **_seen(model, k))
+        output.as_json(document(solution, types) | {"expected": model.expected._asdict()})
+    else:
+        prices = ", ".join(f"{price:.6g}" for price in solution.prices)
+        output.say(f"{output.heading(model)}: {model.summary}")
+        output.say("expected  not estimated: that is for two actions without costs only")
+        output.say(f"bound     {solution.bound:.6g} per arm and step{_OPTIMISTIC}")
+        output.say(f"prices    {prices} per unit of cost")
+        output.say()
+        shown = ([*line[:3], output.with_error(*line[3:5]), line[5]] for line in lines)
+        output.table(["type", "state", "action", "advantage", "seen"], shown, left=3)
+    if out:
+        header = ["type", "state", "action", "advantage", "advantage_se", "seen"]
+        batch.write_csv(out, "estimate", model.name, header, lines)
+
+
+def _seen(model: "Estimated", k: int) -> dict[str, object]:
+    unseen = [{"state": state, "action": action} for state, action in model.unseen[k]]
+    return {"observations": model.observations[k], "unseen": unseen}
 
 
 def _rewards(text: str) -> dict[str, float]:
@@ -148,7 +202,7 @@ def _say_rewards(model: "Estimated") -> None:
             f"expected  {expected} per arm and step, judged on data that the fit did not use"
         )
         output.say(f"random    {random} with the same number of calls")
-    caveat = ", optimistic: it takes the fitted model for the truth" if model.is_optimistic else ""
+    caveat = _OPTIMISTIC if model.is_optimistic else ""
     output.say(f"bound     {solution.bound:.6g} per arm and step{caveat}")
     output.say(f"subsidy   {solution.subsidy:.6g} for the passive action")
     output.say()
@@ -185,13 +239,14 @@ def _as_json(model: "Estimated", whittles: "Sequence[Whittle | None]") -> None:
                 "whittle": None if whittle is None else whittle.index,
                 "indexable": None if whittle is None else whittle.indexable,
                 "witness": None if witness is None else witness._asdict(),
+                "advantage": [[0.0, index] for index in indices[k].tolist()],
                 "occupation": None if occupation is None else occupation[k],
                 "q_values": None if q_values is None else q_values[k],
-                "observations": model.observations[k],
-                "unseen": [{"state": state, "action": action} for state, action in model.unseen[k]],
+                **_seen(model, k),
             }
         )
     top = {key: getattr(solution, key, None) for key in ("bound", "subsidy", "subsidy_range")}
+    top |= {"prices": [solution.subsidy], "actions": model.arms[0].actions}
     output.as_json(top | {"expected": model.expected._asdict(), "types": types})
 
 

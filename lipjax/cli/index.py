@@ -54,7 +54,7 @@ def command(
         witness = whittle.witness and whittle.witness._asdict()
         return {"whittle": whittle.index, "indexable": whittle.indexable, "witness": witness}
 
-    types = _types(relaxation)
+    types = describe_types(relaxation)
     for own, index, whittle in zip(types, relaxation.index, whittles, strict=True):
         own.update(lagrangian=index, **about(whittle))
 
@@ -68,7 +68,7 @@ def command(
     header = ["type", "state", "lagrangian", "whittle", "passive_share", "active_share"]
     header += ["q_passive", "q_active"]
     if json:
-        output.as_json(_document(relaxation, types))
+        output.as_json(document(relaxation, types))
     else:
         shown = (row[:2] + [f"{x:.6g}" if x == x else "-" for x in row[2:]] for row in rows())
         output.table(header, shown, left=2)
@@ -85,7 +85,7 @@ def command(
 
 def _report_prices(relaxation: "Relaxation", out: Path | None, json: bool) -> None:
     """With a row for each allowed action of each state."""
-    bandit, types = relaxation.bandit, _types(relaxation)
+    bandit, types = relaxation.bandit, describe_types(relaxation)
 
     def rows() -> Iterator[list[Any]]:
         for arm, own in zip(bandit.arms, types, strict=True):
@@ -95,7 +95,7 @@ def _report_prices(relaxation: "Relaxation", out: Path | None, json: bool) -> No
 
     header = ["type", "state", "action", "advantage", "share", "q"]
     if json:
-        output.as_json(_document(relaxation, types))
+        output.as_json(document(relaxation, types))
     else:
         prices = ", ".join(f"{price:.8g}" for price in relaxation.prices)
         output.say(output.heading(bandit))
@@ -120,7 +120,7 @@ def _explain_steps(relaxation: "Relaxation", of_first_step: str) -> None:
         output.say("Arms start spread evenly over their states, as no `initial` is given.")
 
 
-def _types(relaxation: "Relaxation") -> list[dict[str, Any]]:
+def describe_types(relaxation: "Relaxation") -> list[dict[str, Any]]:
     """Each type's results, with None for those that only two actions have."""
     columns = relaxation.bandit.arms, relaxation.advantage, relaxation.occupation
     return [
@@ -136,7 +136,7 @@ def _types(relaxation: "Relaxation") -> list[dict[str, Any]]:
     ]
 
 
-def _document(relaxation: "Relaxation", types: list[dict[str, Any]]) -> dict[str, object]:
+def document(relaxation: "Relaxation", types: list[dict[str, Any]]) -> dict[str, object]:
     from lipjax.solve.relaxation import Staged
 
     bandit = relaxation.bandit

@@ -39,7 +39,7 @@ def command(
     out: flags.Out = None,
     json: flags.Json = False,
 ) -> None:
-    """List the arms of a cohort to activate now."""
+    """List the arms of a cohort to activate now, and with costs the action of each."""
     from lipjax import schedule
     from lipjax.formats.models.parameters import parse
 
@@ -51,11 +51,13 @@ def command(
     criterion = chosen.attrs.get("criterion")
     rows = chosen.to_numpy(object)
     if json:
-        output.as_json({"active": chosen["id"].tolist(), "index": chosen["index"].tolist()})
+        listed = {key: chosen[key].tolist() for key in ("action", "index") if key in chosen}
+        output.as_json({"active": chosen["id"].tolist(), **listed})
     else:
         if criterion:
             output.note(f"The index is for {criterion}, with today as step 0.")
-        output.table(list(chosen.columns), ([*row[:3], f"{row[3]:.6g}"] for row in rows), left=3)
+        shown = ([*row[:-1], f"{row[-1]:.6g}"] for row in rows)
+        output.table(list(chosen.columns), shown, left=len(chosen.columns) - 1)
     if out:
         stem = f"{states.stem} {criterion}" if criterion else states.stem
         batch.write_csv(out, "schedule", stem, list(chosen.columns), rows)

@@ -3,15 +3,16 @@
 import math
 import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lipjax import rows
-from lipjax.bandit import Arm, Bandit
-from lipjax.checks import ACTIONS
+from lipjax.bandit import Arm, Bandit, require_two_actions
+from lipjax.checks import as_floats
 from lipjax.cohorts import (
     design_matrix,
     final_states,
@@ -39,9 +40,13 @@ class Estimated(Recorded):
     `observations` [state, action] counts the transitions seen, and `unseen` lists the (state,
     action) pairs that have none. `expected` has the `reward` that its schedule can be expected to
     earn, with `reward_se`, and the `random_reward` of random calls.
+
+    With costs, `advantage_se` [state, action] takes the place of `lagrangian_se`, which is None,
+    and `expected` is NaN.
     """
 
     lagrangian_se: tuple[np.ndarray, ...]
+    advantage_se: tuple[np.ndarray, ...]
     observations: tuple[np.ndarray, ...]
     unseen: tuple[list[tuple[str, int]], ...]
     expected: Expected
@@ -55,19 +60,20 @@ class Estimated(Recorded):
 
 def estimate(
     log: observations.Source,
-    budget: float,
+    budget: float | Sequence[float],
     *,
     per_arm: bool = False,
     smoothing: float = 1.0,
     rewards: Rewards | None = None,
     period: float | str | None = None,
-    at_most: bool = False,
+    at_most: bool | None = None,
     encoding: str | None = None,
     features: Labels = None,
     final: Labels = None,
     exit: str | float | None = None,
     missing: Labels = None,
     actions: Labels = None,
+    costs: ArrayLike | None = None,
     action_precedes: bool = False,
     horizon: int | None = None,
     discount: float | None = None,
@@ -79,7 +85,8 @@ def estimate(
     `rewards` gives them by state instead. `period` is the time of one step: a number, which for
     dates is days, or a text such as "12h", "week" or "month". `missing` lists codes for missing
     values, and `actions` the labels of the passive and the active action. A row's action follows
-    its state, unless `action_precedes`.
+    its state, unless `action_precedes`. With `costs`, [action] or [resource, action], there may be
+    any number of `actions`, of which the first is free.
 
     Each state and action gets `smoothing` imagined observations, spread evenly over the next
     states. Nobody leaves the `final` states, and ids that stop early go to the final state `exit`.
@@ -93,7 +100,7 @@ def estimate(
     name = Path(log).stem if isinstance(log, str | os.PathLike) else "log"
     # The settings are checked first, as a long log takes a while to read.
     settings = Bandit(
-        Arm([[[1], [1]]], [[0, 0]]),
+        _one_state_arm(costs, None if actions is None else _texts(actions)),
         budget,
         at_most=at_most,
         name=name,
@@ -108,8 +115,10 @@ def estimate(
         final=_texts(final),
         exit=_one_state(exit),
     )
-    if conventions.actions is not None:
-        labels.check_actions(conventions.actions)
+    if settings.has_costs:
+        conventions = conventions._replace(actions=_named(settings, conventions.actions))
+        if per_arm or conventions.features:
+            require_two_actions(settings, "--per-arm" if per_arm else "--features")
     place = observations.place_of(log)
     with within(place):
         seen = observations.read(log, encoding, rewards, period, conventions)
@@ -117,7 +126,8 @@ def estimate(
             raise LipjaxError("an arm for each id needs a column 'id'")
         states = final_states.find(seen, conventions, smoothing)
         del seen
-        found, notes = _estimated(LogFit(states, smoothing, per_arm), settings, conventions.missing)
+        fit = LogFit(states, smoothing, per_arm, settings.arms[0])
+        found, notes = _estimated(fit, settings, conventions.missing)
     for note in notes:
         warn(f"{place}: {note}")
     return found
@@ -131,6 +141,31 @@ def _texts(given: Labels) -> tuple[str, ...]:
         given = given.split(",")
     items = given if isinstance(given, Iterable) else [given]
     return tuple(str(item).strip() for item in items)
+
+
+def _one_state_arm(costs: ArrayLike | None, actions: tuple[str, ...] | None) -> Arm:
+    """It checks the actions and their costs, and carries them to the arms that are fitted."""
+    if actions is not None:
+        labels.check_actions(actions, costs is not None)
+    if costs is None:
+        return Arm([[[1], [1]]], [[0, 0]])
+    table = np.atleast_2d(as_floats(costs, "--costs"))
+    n_actions = table.shape[-1]
+    if table.ndim > 2 or n_actions != len(actions or range(max(n_actions, 2))):
+        wanted = "each action" if actions is None else f"each of {listing(actions)}"
+        raise LipjaxError(f"--costs must give one number for {wanted}, for each resource")
+    if not (np.isfinite(table) & (table >= 0)).all() or table[:, 0].any():
+        raise LipjaxError(
+            f"--costs must be 0 for the first action, and 0 or more for the others, not "
+            f"{listing(f'{cost:g}' for cost in table.ravel())}"
+        )
+    p, r = np.ones((1, n_actions, 1)), np.zeros((1, n_actions))
+    return Arm(p, r, costs=table[:, None], actions=actions)
+
+
+def _named(settings: Bandit, actions: tuple[str, ...] | None) -> tuple[str, ...] | None:
+    """Without names, more than two actions go by their numbers."""
+    return settings.arms[0].actions if settings.n_actions > 2 else actions
 
 
 def _one_state(given: str | float | None) -> str | None:
@@ -158,6 +193,8 @@ def _estimated(fit: LogFit, settings: Bandit, missing: tuple[str, ...]) -> _Outc
         horizon=settings.horizon,
         discount=settings.discount,
     )
+    if found.has_costs:
+        return _with_costs(found, fit, missing)
     aim = Aim.of(found, fit.by_arm(states.start) * found.shares[found.type_of])
     solution, record = _solution(found, aim, fit), fit.record(missing)
     notes = [*states.notes, *_unseen_note(log, fit), *log.unused_features, *_levels_note(log)]
@@ -182,18 +219,59 @@ def _estimated(fit: LogFit, settings: Bandit, missing: tuple[str, ...]) -> _Outc
     is_cheap = long_run and not per_id and isinstance(solution, Relaxation)
     solver = exactly if is_cheap else roughly
     doubts = standard_errors.of_index(found, solution.flat_index, fit.arms, solver, per_id)
-    visits = found.by_type(fit.arms.visits.reshape(-1, rows.N_ACTIONS).round().astype(np.int64))
+    errors = doubts.errors
     vars(found).update(
         record=record,
         solution=solution,
-        lagrangian_se=found.by_type(doubts.errors),
-        observations=visits,
-        unseen=_unseen(found, fit.arms.visits),
+        lagrangian_se=found.by_type(errors),
+        advantage_se=found.by_type(np.column_stack([np.zeros_like(errors), errors])),
         expected=expected,
         is_optimistic=fit.by_history or solution.bound > expected.reward + expected.reward_se,
-        summary=_summary(log, fit.typical.arms.visits.sum()),
+        **_evidence(found, fit),
     )
     return _Outcome(found, notes + doubts.notes)
+
+
+def _with_costs(found: Estimated, fit: LogFit, missing: tuple[str, ...]) -> _Outcome:
+    record, long_run = fit.record(missing), found.criterion.long_run
+    notes = [*fit.states.notes, *_unseen_note(fit.states.log, fit)]
+    if long_run and record.ends():
+        notes.append(final_states.long_run_note(record.ends()))
+    try:
+        with final_states.ties_expected(bool(record.ends())):
+            solution = relax(found)
+    except LipjaxError as error:
+        way_out = ". More smoothing links all the states" if fit.smoothing < 1 else ""
+        if fit.states.final.any():
+            way_out = ". Or give --horizon or --discount"
+        raise LipjaxError(f"{error}{way_out if long_run else ''}") from None
+
+    def exactly(model: ArmParameters) -> np.ndarray:
+        arms = fit.built(model, started=not long_run)
+        other = Bandit(arms, found.budget, shares=found.shares, **found.criterion._asdict())
+        return relax(other).flat_advantage
+
+    doubts = standard_errors.of_advantage(solution, fit.arms, exactly)
+    vars(found).update(
+        record=record,
+        solution=solution,
+        lagrangian_se=None,
+        advantage_se=found.by_type(doubts.errors),
+        expected=Expected(math.nan, math.nan, math.nan),
+        is_optimistic=True,
+        **_evidence(found, fit),
+    )
+    return _Outcome(found, notes + doubts.notes)
+
+
+def _evidence(found: Bandit, fit: LogFit) -> dict[str, object]:
+    """The fields that say what the log showed."""
+    visits = fit.arms.visits.reshape(-1, found.n_actions)
+    return {
+        "observations": found.by_type(visits.round().astype(np.int64)),
+        "unseen": _unseen(found, visits),
+        "summary": _summary(fit.states.log, fit.typical.arms.visits.sum()),
+    }
 
 
 def _solution(bandit: Bandit, aim: Aim, fit: LogFit) -> Relaxation | Prices:
@@ -227,7 +305,7 @@ def _at_the_end(fit: LogFit) -> Expected:
 
 def _unseen(bandit: Bandit, visits: np.ndarray) -> tuple[list[tuple[str, int]], ...]:
     pairs: tuple[list[tuple[str, int]], ...] = tuple([] for _ in bandit.arms)
-    flat, action = np.nonzero(visits.reshape(-1, rows.N_ACTIONS) == 0)
+    flat, action = np.nonzero(visits == 0)
     kind = bandit.type_of[flat]
     local = flat - bandit.offsets[kind]
     for k, x, u in zip(kind.tolist(), local.tolist(), action.tolist(), strict=True):
@@ -236,17 +314,19 @@ def _unseen(bandit: Bandit, visits: np.ndarray) -> tuple[list[tuple[str, int]], 
 
 
 def _unseen_note(log: Log, fit: LogFit) -> list[str]:
-    visits = fit.typical.arms.visits.reshape(-1, rows.N_ACTIONS)
+    actions = fit.like.actions
+    visits = fit.typical.arms.visits.reshape(-1, len(actions))
     empty = (visits == 0) & ~fit.states.final[:, None]
     if not empty.any():
         return []
-    names, pairs, type_of = log.labels, [], fit.types.arm_of[rows.PASSIVE]
+    names, pairs, type_of = log.labels, [], fit.types.arm_of[:: len(actions)]
     for state, action in np.argwhere(empty).tolist():
         kind = f"{log.types[type_of[state]]}, " if log.typed else ""
-        pairs.append(f"({kind}{names[state]}, {ACTIONS[action]})")
+        pairs.append(f"({kind}{names[state]}, {actions[action]})")
+    other = "the other action" if len(actions) == 2 else "the first action that was seen"
     note = (
         f"no transition was seen from {len(pairs):,} of {visits.size:,} pairs of state and action: "
-        f"{listing(pairs, 8)}. Each is taken to do what the other action does there"
+        f"{listing(pairs, 8)}. Each is taken to do what {other} does there"
     )
     if empty.all(axis=1).any():
         note += (

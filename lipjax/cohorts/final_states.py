@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lipjax import rows
-from lipjax.checks import ACTIONS
 from lipjax.cohorts.pooled import ratio
 from lipjax.errors import listing, unknown
 from lipjax.formats.logs.labels import plain
@@ -131,8 +130,8 @@ def _shown_to_be_final(log: Log, label_of: np.ndarray, level: float) -> np.ndarr
 def _stopped_note(log: Log, stopped: np.ndarray) -> str:
     assert log.endings is not None
     states, last = log.endings.state[stopped], log.endings.row[stopped]
-    labels, actions = log.labels, [*ACTIONS, "no action"]
-    taken = np.where(last < 0, len(ACTIONS), log.action[last])
+    labels, actions = log.labels, [*log.actions, "no action"]
+    taken = np.where(last < 0, len(log.actions), log.action[last])
     counts = Counter((labels[x], actions[u]) for x, u in zip(states, taken, strict=True))
     shown = listing((f"{n:,} after ({x}, {u})" for (x, u), n in counts.most_common()), 6)
     return (
@@ -155,9 +154,10 @@ def _sent_to(exit_of_type: np.ndarray, log: Log, stopped: np.ndarray) -> Log:
     ids = np.flatnonzero(stopped & ~known)
     if not len(ids):
         return log._replace(moved=moved)
-    n_rows = rows.count(len(log.labels))
-    taken = np.bincount(rows.of(log.state, log.action), moved >= 0, n_rows)
-    taken = taken.reshape(-1, rows.N_ACTIONS)[log.endings.state[ids]]
+    n_actions = len(log.actions)
+    n_rows = rows.count(len(log.labels), n_actions)
+    taken = np.bincount(rows.of(log.state, log.action, n_actions), moved >= 0, n_rows)
+    taken = taken.reshape(-1, n_actions)[log.endings.state[ids]]
     taken[taken.sum(axis=1) == 0, 0] = 1
     which, action = np.nonzero(taken)
     ids, state = ids[which], log.endings.state[ids[which]]

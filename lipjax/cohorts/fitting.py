@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lipjax import rows
 from lipjax.bandit import Arm
 from lipjax.cohorts import (
     design_matrix,
@@ -21,10 +20,12 @@ from lipjax.formats.models.fit_record import FitRecord, TypeRecord
 class LogFit:
     """The arms that a log shows: one for each type, or one for each id."""
 
-    def __init__(self, states: FinalStates, smoothing: float, per_arm: bool) -> None:
+    def __init__(self, states: FinalStates, smoothing: float, per_arm: bool, like: Arm) -> None:
+        """The arms get the costs, if any, of the arm `like`."""
+        self.like = like
         log = states.log
         self.states, self.smoothing, self.by_history = states, smoothing, per_arm
-        self.types = EntryLayout.of(np.array([len(own) for own in log.states]))
+        self.types = EntryLayout.of(np.array([len(own) for own in log.states]), like.n_actions)
         self.typical = self._pooled(log)
         self.design = design_matrix.coding(log.features) if log.features else None
         self.people: personal.People | None = None
@@ -82,12 +83,12 @@ class LogFit:
     def built(self, model: ArmParameters, started: bool = False) -> list[Arm]:
         states = [self.states.log.states[k] for k in self.type_of]
         start = self.by_arm(self.states.start) if started else None
-        return self.arms.layout.arms(model, self.names, states, start)
+        return self.arms.layout.arms(model, self.names, states, start, self.like)
 
     def record(self, missing: tuple[str, ...]) -> FitRecord:
         log, typical = self.states.log, self.typical.arms
-        arms = self.types.arms(typical.model, log.types, log.states)
-        visits = typical.visits.reshape(-1, rows.N_ACTIONS)
+        arms = self.types.arms(typical.model, log.types, log.states, like=self.like)
+        visits = typical.visits.reshape(-1, self.like.n_actions)
         types = []
         for k, (arm, first) in enumerate(zip(arms, self.types.offsets, strict=True)):
             own = slice(first, first + arm.n_states)

@@ -1,6 +1,6 @@
 """Today's people in a model: those it knows, and newcomers. Leavers are left out."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,12 @@ def _implied(table: Table, bandit: Bandit) -> FitRecord | None:
     (block,) = bandit.blocks
     p, r = (np.tensordot(bandit.shares, own, 1) for own in (block.transitions, block.rewards))
     unknown, none = np.full(r.shape, np.inf), np.zeros(len(states), bool)
-    pooled = TypeRecord(Arm(p, r, states=states), unknown, none, None)
+    priced: dict[str, Any] = {}
+    if bandit.has_costs:
+        costs = np.einsum("k,ckxu->cxu", bandit.shares, bandit.costs[:, block.flat])
+        allowed = bandit.allowed[block.flat].all(axis=0)
+        priced = {"costs": costs, "allowed": allowed, "actions": bandit.arms[0].actions}
+    pooled = TypeRecord(Arm(p, r, states=states, **priced), unknown, none, None)
     return FitRecord((pooled,), np.zeros(len(names), int), None)
 
 

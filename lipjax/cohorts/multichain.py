@@ -11,7 +11,7 @@ Both keep every state and label, so that flat states still mean what they did.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -74,7 +74,7 @@ def _warning(cohort: _Cohort, ids: Sequence[str]) -> str:
 
 
 def _has_several_classes(moves: np.ndarray) -> np.ndarray:
-    """[type]: whether more than one class of states is closed under both actions."""
+    """[type]: whether more than one class of states is closed under all actions."""
     classes = closed_classes(moves.max(axis=2))
     return np.asarray(((classes >= 0) & (classes != classes.max(axis=1, keepdims=True))).any(1))
 
@@ -91,13 +91,20 @@ def _has_several_ends(moves: np.ndarray) -> np.ndarray:
         outside = staying
 
 
+def _moves(transitions: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """bool [..., state, action, next]: the possible ones. A forbidden action has action 0's."""
+    moves = transitions > 0
+    return moves if allowed.all() else np.where(allowed[..., None], moves, moves[..., :1, :])
+
+
 def _flagged(bandit: Bandit, test: _Test) -> np.ndarray:
     flags = np.zeros(len(bandit.arms), bool)
     for block in bandit.blocks:
         # Nothing can stay clear of a state that is one step from everywhere.
         unsure = ~(block.transitions[..., 0] > 0).all(axis=(1, 2))
         if unsure.any():
-            flags[block.types[unsure]] = test(block.transitions[unsure] > 0)
+            allowed = bandit.allowed[block.flat[unsure]]
+            flags[block.types[unsure]] = test(_moves(block.transitions[unsure], allowed))
     return flags
 
 
@@ -120,7 +127,7 @@ def _mended(bandit: Bandit, flat: np.ndarray, test: _Test) -> _Cohort:
     for j, start in enumerate(starts.tolist()):
         k = int(bandit.type_of[start])
         arm, x = bandit.arms[k], int(start - bandit.offsets[k])
-        moves = arm.transitions > 0
+        moves = _moves(arm.transitions, arm.allowed)
         pattern = moves.tobytes(), x
         if pattern not in parts:
             part = _reachable(moves, x)
@@ -157,4 +164,7 @@ def _seen_from(arm: Arm, start: int, part: np.ndarray, returns: bool) -> Arm:
         transitions[:, :, start] += RETURN
     transitions[~part] = np.arange(arm.n_states) == start
     rewards[~part] = rewards[start, 0]
-    return Arm(transitions, rewards, name=arm.name, states=arm.states, capped=arm.capped)
+    priced: dict[str, Any] = {}
+    if arm.costs is not None:
+        priced = {"costs": arm.costs, "allowed": arm.allowed, "actions": arm.actions}
+    return Arm(transitions, rewards, name=arm.name, states=arm.states, capped=arm.capped, **priced)

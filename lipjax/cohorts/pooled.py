@@ -2,7 +2,7 @@
 
 Each row's transitions get a Dirichlet prior of `smoothing` imagined observations, spread evenly
 over the type's states. Its reward is the mean of those seen. No effect is invented: a row that was
-never seen does what the other action does there.
+never seen does what the first action that was seen does there.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,13 +42,16 @@ class EntryLayout(NamedTuple):
     arm_of: np.ndarray  # [row]
     begins: np.ndarray  # [row]: its first entry
     row_of: np.ndarray  # [entry]
+    n_actions: int
 
     @classmethod
-    def of(cls, sizes: np.ndarray) -> "EntryLayout":
-        arm_of = np.arange(len(sizes)).repeat(rows.N_ACTIONS * sizes)
+    def of(cls, sizes: np.ndarray, n_actions: int = rows.N_ACTIONS) -> "EntryLayout":
+        arm_of = np.arange(len(sizes)).repeat(n_actions * sizes)
         widths = sizes[arm_of]
         row_of = np.arange(len(widths)).repeat(widths)
-        return cls(sizes, sizes.cumsum() - sizes, arm_of, widths.cumsum() - widths, row_of)
+        return cls(
+            sizes, sizes.cumsum() - sizes, arm_of, widths.cumsum() - widths, row_of, n_actions
+        )
 
     def entry(self, row: np.ndarray, moved: np.ndarray) -> np.ndarray:
         """`moved` is a flat state."""
@@ -68,7 +71,7 @@ class EntryLayout(NamedTuple):
     def places(self, members: np.ndarray) -> Places:
         states = np.arange(self.sizes[members[0]])
         flat = self.offsets[members, None] + states
-        own = rows.of(flat[..., None], np.arange(rows.N_ACTIONS))
+        own = rows.of(flat[..., None], np.arange(self.n_actions), self.n_actions)
         return Places(flat, own, self.begins[own][..., None] + states)
 
     def blocks(self, model: ArmParameters, members: np.ndarray | None = None) -> list[Block]:
@@ -87,8 +90,13 @@ class EntryLayout(NamedTuple):
         names: Sequence[str],
         states: Sequence[tuple[str, ...]],
         start: np.ndarray | None = None,
+        like: Arm | None = None,
     ) -> list[Arm]:
-        """With these names and labels [arm], and initial laws [flat state]."""
+        """With these names and labels [arm], and initial laws [flat state].
+
+        They get the costs, if any, of the one-state arm `like`.
+        """
+        costs, actions = (None, None) if like is None else (like.costs, like.actions)
         alike: dict[tuple[str, ...], list[int]] = {}
         for k, labels in enumerate(states):
             alike.setdefault(labels, []).append(k)
@@ -101,6 +109,8 @@ class EntryLayout(NamedTuple):
                 names=[names[k] for k in members],
                 states=labels,
                 initial=None if start is None else start[places.flat],
+                costs=None if costs is None else costs[None],
+                actions=None if costs is None else actions,
             )
             arms[members] = np.fromiter(batch, object)
         return list(arms)
@@ -128,23 +138,25 @@ def ratio(top: np.ndarray, bottom: np.ndarray, otherwise: np.ndarray | float = 0
 def count(log: Log, layout: EntryLayout) -> np.ndarray:
     """[entry]: transitions."""
     moved = log.moved >= 0
-    entry = layout.entry(rows.of(log.state, log.action)[moved], log.moved[moved])
+    entry = layout.entry(rows.of(log.state, log.action, layout.n_actions)[moved], log.moved[moved])
     return np.bincount(entry, log.weight[moved], len(layout.row_of))
 
 
-def _other_action(n_rows: int) -> np.ndarray:
-    """[row]: the other one of its state."""
-    return np.arange(n_rows).reshape(-1, rows.N_ACTIONS)[:, ::-1].ravel()
+def _first_seen(seen: np.ndarray, n_actions: int) -> np.ndarray:
+    """[row]: its state's first row with any observations `seen` [row], or else its first."""
+    first = (seen.reshape(-1, n_actions) > 0).argmax(axis=1)
+    return rows.of(np.arange(len(first)), first, n_actions).repeat(n_actions)
 
 
 def rewards_of(log: Log, layout: EntryLayout, final: np.ndarray) -> Rewards:
-    """A row with no reward takes that of the other action, or else that of the state's rows with
+    """A row with no reward takes that of another action, or else that of the state's rows with
     no action. Failing those it is 0 in a `final` state, and its type's mean elsewhere."""
-    n_rows, n_entries = len(layout.arm_of), len(layout.row_of)
+    n_rows, n_entries, n_actions = len(layout.arm_of), len(layout.row_of), layout.n_actions
     if log.by_state is not None:
-        return Rewards(log.by_state.repeat(rows.N_ACTIONS), np.zeros(n_entries), np.zeros(n_rows))
+        return Rewards(log.by_state.repeat(n_actions), np.zeros(n_entries), np.zeros(n_rows))
     paid = ~np.isnan(log.reward)
-    row, weight, moved = rows.of(log.state, log.action)[paid], log.weight[paid], log.moved[paid]
+    row = rows.of(log.state, log.action, n_actions)[paid]
+    weight, moved = log.weight[paid], log.moved[paid]
     rest = log.reward[paid]  # what is not yet explained
     seen = np.bincount(row, weight, n_rows)
     # Averaging around one of the row's own rewards keeps a constant reward exact.
@@ -173,8 +185,8 @@ def rewards_of(log: Log, layout: EntryLayout, final: np.ndarray) -> Rewards:
     freedom = np.maximum(seen - 1, 0)
     variance = (noise + ratio(of_type(noise), of_type(freedom))) / (freedom + 1)
     unknown = ratio(of_type(spread + seen * (mean - usual) ** 2), of_type(seen))
-    other, idle = _other_action(n_rows), log.idle_reward.repeat(rows.N_ACTIONS)
-    known = [seen > 0, seen[other] > 0, ~np.isnan(idle), final.repeat(rows.N_ACTIONS)]
+    other, idle = _first_seen(seen, n_actions), log.idle_reward.repeat(n_actions)
+    known = [seen > 0, seen[other] > 0, ~np.isnan(idle), final.repeat(n_actions)]
     filled = np.select(known, [mean, mean[other], idle, 0.0], usual)
     rewards = Rewards(filled, effect, np.sqrt(ratio(variance, seen, unknown)))
     return _in_final_states(rewards, seen, final)
@@ -182,11 +194,10 @@ def rewards_of(log: Log, layout: EntryLayout, final: np.ndarray) -> Rewards:
 
 def _in_final_states(rewards: Rewards, seen: np.ndarray, final: np.ndarray) -> Rewards:
     """A call changes nothing there, so its reward differs only if the log shows that clearly."""
-    mean, error, seen = (
-        own.reshape(-1, rows.N_ACTIONS) for own in (rewards.mean, rewards.error, seen)
-    )
-    alike = final & (np.abs(mean[:, 1] - mean[:, 0]) <= _CLEAR * np.hypot(*error.T))
-    common = mean[:, 0] + ratio(seen[:, 1], seen.sum(axis=1)) * (mean[:, 1] - mean[:, 0])
+    mean, error, seen = (own.reshape(len(final), -1) for own in (rewards.mean, rewards.error, seen))
+    extra = mean[:, 1:] - mean[:, :1]
+    alike = final & (np.abs(extra) <= _CLEAR * np.hypot(error[:, :1], error[:, 1:])).all(axis=1)
+    common = mean[:, 0] + (ratio(seen[:, 1:], seen.sum(axis=1, keepdims=True)) * extra).sum(axis=1)
     mean = np.where(alike[:, None], common[:, None], mean)
     return Rewards(mean.ravel(), rewards.effect, np.where(final[:, None], 0, error).ravel())
 
@@ -204,15 +215,16 @@ def fit(
     """`final` [flat state] are never left. The prior leads only to those that were `entered`."""
     counts, rewards = count(log, layout), rewards_of(log, layout, final)
     entry, visits = np.arange(len(counts)), layout.by_row(counts)
-    source = rows.state_of(layout.row_of)
+    source = rows.state_of(layout.row_of, layout.n_actions)
     target = entry - (layout.begins - layout.offsets[layout.arm_of])[layout.row_of]
-    other_row = _other_action(len(visits))
+    other_row = _first_seen(visits, layout.n_actions)
     other = entry + (layout.begins[other_row] - layout.begins)[layout.row_of]
     free = np.bincount(source, counts * (source != target), len(final)) > 0
     even = layout.normalised((entered | ~final)[target].astype(float))
-    # Where both actions showed the same, or one showed nothing, the prior must not part them.
-    joint = ~free[source] | ((visits == 0) | (visits[other_row] == 0))[layout.row_of]
-    weights = np.where(joint, counts + counts[other], counts) + smoothing * even
+    # Where all actions showed the same, or one showed nothing, the prior must not part them.
+    own = np.where(visits[layout.row_of] > 0, counts, counts[other])
+    together = np.bincount(other, counts, len(counts))[other]
+    weights = np.where(free[source], own, together) + smoothing * even
     weights = np.where(layout.by_row(weights)[layout.row_of] > 0, weights, even)
     weights = np.where(final[source], source == target, weights)
     p = layout.normalised(weights)

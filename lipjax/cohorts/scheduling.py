@@ -2,24 +2,38 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lipjax.bandit import Bandit, Criterion
-from lipjax.cohorts import by_counts, final_states, members, multichain, single_subsidy
+from lipjax.bandit import Bandit, Criterion, require_two_actions
+from lipjax.cohorts import (
+    by_counts,
+    final_states,
+    members,
+    multichain,
+    single_subsidy,
+    todays_actions,
+)
 from lipjax.errors import LipjaxError, checked_integer, listing, unknown, warn, within
 from lipjax.formats import load
 from lipjax.formats.logs import current_states
 from lipjax.formats.logs.observations import Source
 from lipjax.formats.models.fit_record import FitRecord, Recorded
+from lipjax.formats.tabular.columns import Table
 from lipjax.models import BUILT_IN
 from lipjax.solve import priority_orders
 from lipjax.solve.horizon.optimal_plan import check_size
 from lipjax.solve.relaxation import Relaxation, relax, staged
 
 _LITTLE_DATA = 10  # transitions from a state under an action
+_WITH_COSTS = [priority_orders.RULES[name] for name in ("lip", "myopic", "random")]
+_NO_NUMBER = (
+    "with costs, the number of active arms is not fixed. In place of --active, give --budget: "
+    "today's total of each resource, divided by the number of arms, as in --budget 40/250"
+)
 
 
 class _Named(NamedTuple):
@@ -87,6 +101,9 @@ def schedule(
     the start.
 
     `policy` is a priority policy or "lookahead", whose choice is listed with LIP's index.
+
+    With costs, N arms spend at most N times each budget, and the column `action` says what each
+    chosen arm gets. The index is that action's advantage. The policy is lip, myopic or random.
     """
     decide = by_counts.decider(policy)
     policy, seed = _priority_policy("lip" if decide else policy), checked_integer("seed", seed, 0)
@@ -98,7 +115,7 @@ def schedule(
     # A file says which features to read. A built-in model's states may depend on the budget.
     is_built_in = isinstance(model, str) and model in BUILT_IN
     if not is_built_in and not isinstance(model, Bandit):
-        model = load(model, **options)
+        model = _loaded(model, options, active)
     record = model.record if isinstance(model, Recorded) else None
     described = [own.name for own in record.design.features] if record and record.design else []
     with within(place):
@@ -110,12 +127,18 @@ def schedule(
         options["budget"] = active / n_arms
     bandit = model if isinstance(model, Bandit) else load(model, **options)
     criterion = {key: options[key] for key in Criterion._fields if options.get(key) is not None}
+    if bandit.has_costs:
+        if active is not None:
+            raise LipjaxError(_NO_NUMBER)
+        if decide or policy.order not in _WITH_COSTS:
+            require_two_actions(bandit, f"a schedule by {'lookahead' if decide else policy.name!r}")
+        return _with_costs(bandit.replace(**criterion), table, place, policy, seed)
     active = active or bandit.n_active(n_arms)
     with within(place):
         cohort = members.of(table, bandit.replace(budget=active / n_arms, **criterion))
         eligible = current_states.eligible(table)
     bandit, open_to_calls = cohort.bandit, eligible.flags & ~cohort.final
-    ids, labels = table.columns["id"], table.columns["state"]
+    ids = table.columns["id"]
     # Lots break ties. Those who cannot be called lose every draw.
     lots = np.random.Generator(np.random.Philox(seed)).random(n_arms) + ~open_to_calls
     ranking = _ranking(policy, bandit, cohort.flat, lots, ids.texts, record, decide)
@@ -126,16 +149,7 @@ def schedule(
     chosen = queue[:active]
     if ranking.decided:  # LIP's order only fills in for those who cannot be called
         chosen = queue[np.sort(np.argsort(~planned[queue], kind="stable")[: planned.sum()])]
-    frame = pd.DataFrame(
-        {
-            "id": [ids.texts[row] for row in chosen],
-            "type": [bandit.arms[k].name for k in bandit.type_of[cohort.flat[chosen]]],
-            "state": [labels.texts[code] for code in labels.codes[chosen]],
-            "index": ranking.order.scores[ranking.flat[chosen]],
-        }
-    )
-    if not bandit.criterion.long_run:
-        frame.attrs["criterion"] = str(bandit.criterion)
+    frame = _listed(table, cohort, chosen, index=ranking.order.scores[ranking.flat[chosen]])
     for note in cohort.notes + eligible.notes:
         warn(f"{place}: {note}")
     for note in ranking.notes + _evidence_note(frame["state"], cohort.evidence[chosen]):
@@ -145,6 +159,69 @@ def schedule(
             f"only {len(chosen):,} of {active:,} were chosen, as the others are not eligible or "
             f"are in a final state"
         )
+    return frame
+
+
+def _loaded(model: Any, options: dict[str, Any], active: int | None) -> Bandit:
+    try:
+        return load(model, **options)
+    except LipjaxError:
+        if active is None:
+            raise
+        # One share in place of the file's budget does not fit several resources.
+        with suppress(LipjaxError):
+            if (own := load(model, **options | {"budget": None})).has_costs:
+                return own
+        raise
+
+
+def _listed(
+    table: Table, cohort: members.Members, chosen: np.ndarray, **columns: object
+) -> pd.DataFrame:
+    ids, labels, bandit = table.columns["id"], table.columns["state"], cohort.bandit
+    who = {
+        "id": [ids.texts[row] for row in chosen],
+        "type": [bandit.arms[k].name for k in bandit.type_of[cohort.flat[chosen]]],
+        "state": [labels.texts[code] for code in labels.codes[chosen]],
+    }
+    frame = pd.DataFrame({**who, **columns})
+    if not bandit.criterion.long_run:
+        frame.attrs["criterion"] = str(bandit.criterion)
+    return frame
+
+
+def _with_costs(
+    bandit: Bandit, table: Table, place: object, policy: priority_orders.MayHaveOrder, seed: int
+) -> pd.DataFrame:
+    with within(place):
+        cohort, eligible = members.of(table, bandit), current_states.eligible(table)
+    ends = bandit.record.ends() if isinstance(bandit, Recorded) else []
+    bandit, flat, n_arms = cohort.bandit, cohort.flat, len(cohort.flat)
+    rng = np.random.Generator(np.random.Philox(seed))
+    who = np.flatnonzero(eligible.flags & ~cohort.final)
+    lots, notes = rng.random(n_arms)[who], []
+    if not len(who):
+        choice = todays_actions.Choice(who, lots)
+    elif policy.order is priority_orders.RULES["random"]:
+        choice = todays_actions.at_random(bandit, flat[who], lots, n_arms, rng)
+    elif policy.order is priority_orders.RULES["myopic"]:
+        choice = todays_actions.myopic(bandit, flat[who], lots, n_arms)
+    else:
+        if bandit.criterion.long_run:
+            notes = [final_states.long_run_note(ends)] if ends else []
+            with final_states.ties_expected(bool(ends)):
+                relaxation, flat = multichain.relax_today(bandit, flat, table.columns["id"].texts)
+        else:
+            relaxation = _relax_from(bandit, np.bincount(flat, minlength=bandit.n_states))
+        choice = todays_actions.lagrangian(relaxation, flat[who], lots, n_arms)
+    ranked = np.lexsort([lots, -choice.scores])
+    served = ranked[choice.actions[ranked] > 0]
+    chosen, labels = who[served], [bandit.arms[0].actions[u] for u in choice.actions[served]]
+    frame = _listed(table, cohort, chosen, action=labels, index=choice.scores[served])
+    for note in cohort.notes + eligible.notes:
+        warn(f"{place}: {note}")
+    for note in notes + _evidence_note(frame["state"], cohort.evidence[chosen]):
+        warn(note)
     return frame
 
 
@@ -202,5 +279,5 @@ def _evidence_note(states: pd.Series, evidence: np.ndarray) -> list[str]:
     shown = listing((f"{count:.0f} times in {state!r}" for state, count in fewest.items()), 6)
     return [
         f"{scarce.sum():,} of the {len(scarce):,} picks rest on little or no data: the log shows "
-        f"one of the two actions only {shown}"
+        f"one of the actions only {shown}"
     ]

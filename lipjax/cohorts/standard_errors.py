@@ -14,9 +14,12 @@ import numpy as np
 from lipjax.bandit import Bandit
 from lipjax.cohorts.pooled import ArmParameters, FittedArms
 from lipjax.errors import LipjaxError, LipjaxWarning, listing
+from lipjax.solve import Relaxation
 
 _MOST_DRAWS, _FEWEST_DRAWS = 100, 20
 _EFFORT = 10.0  # seconds for all draws, by a fixed cost model, so that every machine takes as many
+_MOST_EFFORT = 120.0  # likewise, for the fewest draws
+_UNSOLVED = "there are no standard errors: many models that fit the log could not be solved"
 _SOLVED = 0.9  # of the draws: if fewer can be solved, the rest are no fair sample
 _TAIL, _Z = 0.025, 1.96  # each tail of a 95% interval, and where it begins in standard errors
 _ROUNDING = 1e-9  # of the largest |reward| or |index|: a smaller error or difference is 0
@@ -36,6 +39,38 @@ def of_index(
 ) -> IndexErrors:
     """The `solver` may be a rougher one than that of `index`, as only its changes count."""
     seconds = ((1e-4 if per_id else 2e-5) + 1e-8 * fit.layout.sizes.astype(float) ** 3).sum()
+    misses = _misses(fit, solver, seconds)
+    if misses is None:
+        return IndexErrors(np.full(bandit.n_states, np.nan), [_UNSOLVED])
+    floor = _ROUNDING * max(np.abs(index).max(), np.abs(bandit.rewards).max())
+    errors = _errors(misses)
+    notes = _order_note(bandit, index, index + misses, floor, per_id)
+    return IndexErrors(np.where(errors < floor, 0, errors), notes)
+
+
+def of_advantage(
+    relaxation: Relaxation, fit: FittedArms, solver: Callable[[ArmParameters], np.ndarray]
+) -> IndexErrors:
+    """The same for a model with costs, [flat state, action]. Every draw is solved exactly."""
+    bandit, advantage = relaxation.bandit, relaxation.flat_advantage
+    seconds = 0.02 + (1e-3 + 1e-8 * fit.layout.sizes.astype(float) ** 3).sum()
+    if not bandit.criterion.long_run:
+        seconds += 1e-4 * bandit.criterion.n_steps * bandit.n_states
+    unknown = np.full(advantage.shape, np.nan)
+    if seconds * _FEWEST_DRAWS > _MOST_EFFORT:
+        return IndexErrors(unknown, ["there are no standard errors: they would take too long"])
+    misses = _misses(fit, solver, seconds)
+    if misses is None:
+        return IndexErrors(unknown, [_UNSOLVED])
+    floor = _ROUNDING * max(np.abs(advantage).max(), np.abs(bandit.rewards).max())
+    errors = _errors(misses)
+    return IndexErrors(np.where(errors < floor, 0, errors), [])
+
+
+def _misses(
+    fit: FittedArms, solver: Callable[[ArmParameters], np.ndarray], seconds: float
+) -> np.ndarray | None:
+    """[draw, ...]: how each draw's solution differs, if enough are solved. One takes `seconds`."""
     count = int(np.clip(_EFFORT / seconds, _FEWEST_DRAWS, _MOST_DRAWS))
     rng, draws = np.random.Generator(np.random.Philox(0)), []
     with warnings.catch_warnings(action="ignore", category=LipjaxWarning):
@@ -43,14 +78,7 @@ def of_index(
         for _ in range(count):
             with suppress(LipjaxError):
                 draws.append(solver(fit.draw(rng)))
-    if len(draws) < _SOLVED * count:
-        note = "there are no standard errors: many models that fit the log could not be solved"
-        return IndexErrors(np.full(bandit.n_states, np.nan), [note])
-    misses = np.array(draws) - usual
-    floor = _ROUNDING * max(np.abs(index).max(), np.abs(bandit.rewards).max())
-    errors = _errors(misses)
-    notes = _order_note(bandit, index, index + misses, floor, per_id)
-    return IndexErrors(np.where(errors < floor, 0, errors), notes)
+    return np.array(draws) - usual if len(draws) >= _SOLVED * count else None
 
 
 def _errors(misses: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ from lipjax.formats.logs import missing_codes
 from lipjax.formats.tabular import cells
 from lipjax.formats.tabular.columns import Column, Table
 
-_TWO_ACTIONS = (
-    "Only two actions are supported: merge the others into those, or leave their rows out"
+_MORE_ACTIONS = (
+    "More than two actions need a name and a cost each, as in --actions none,text,visit "
+    "--costs 0,1,5"
 )
 
 
@@ -102,11 +103,14 @@ def odd_states_note(by_type: list[tuple[str, ...]], meant: Collection[str]) -> l
     return notes
 
 
-def check_actions(given: Sequence[str]) -> None:
-    if len(given) > 2:
-        raise LipjaxError(f"{len(given)} actions are named: {listing(given)}. {_TWO_ACTIONS}")
-    if len({plain(label).casefold() for label in given}) < 2:
-        raise LipjaxError("name two different actions, passive first, as in --actions none,call")
+def check_actions(given: Sequence[str], has_costs: bool) -> None:
+    if len(given) > 2 and not has_costs:
+        raise LipjaxError(f"{len(given)} actions are named: {listing(given)}. {_MORE_ACTIONS}")
+    if len({plain(label).casefold() for label in given}) < max(len(given), 2):
+        how_many = "two " if len(given) <= 2 else ""
+        raise LipjaxError(
+            f"name {how_many}different actions, passive first, as in --actions none,call"
+        )
 
 
 def actions(table: Table, given: Sequence[str] | None) -> np.ndarray:
@@ -122,8 +126,8 @@ def actions(table: Table, given: Sequence[str] | None) -> np.ndarray:
 
     choices = " or ".join(map(repr, given)) if given else spellings.ACTION_CHOICES
     seen = {plain(text).casefold() for text in table.columns["action"].texts if text}
-    if len(seen) > 2:
-        choices += f". It has {listing(map(repr, sorted(seen)), 6)}. {_TWO_ACTIONS}"
+    if len(seen) > 2 >= len(named):
+        choices += f". It has {listing(map(repr, sorted(seen)), 6)}. {_MORE_ACTIONS}"
     elif not given:
         choices += ". Name other labels, passive first, as in --actions none,call"
     return table.translated("action", meaning, choices).astype(np.int8)

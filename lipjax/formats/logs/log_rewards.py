@@ -68,10 +68,12 @@ def realigned(
     That is how a cost of acting shows, and it must move with the action. All are [row].
     """
     known = (written >= 0) & ~np.isnan(reward)
-    pair = rows.of(state, written)[known]
-    table = np.full(rows.count(state.max() + 1), np.nan)
+    n_actions = max(int(written.max()) + 1, rows.N_ACTIONS)
+    pair = rows.of(state, written, n_actions)[known]
+    table = np.full(rows.count(state.max() + 1, n_actions), np.nan)
     table[pair] = reward[known]
-    has_cost = (np.abs(table[rows.ACTIVE] - table[rows.PASSIVE]) > 0).any()
+    by_state = table.reshape(-1, n_actions)
+    has_cost = (np.fmax.reduce(by_state, axis=1) > np.fmin.reduce(by_state, axis=1)).any()
     if not has_cost or (table[pair] != reward[known]).any():
         return reward
-    return table[rows.of(state, np.maximum(action, 0))]
+    return table[rows.of(state, np.maximum(action, 0), n_actions)]

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
+from lipjax.checks import ACTIONS
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats.logs import features, labels, log_rewards, missing_codes, periods, times
 from lipjax.formats.tabular import tables
@@ -53,6 +54,7 @@ class Log(NamedTuple):
     types: list[str]
     typed: bool  # whether it had that column
     states: list[tuple[str, ...]]  # [type]: labels
+    actions: tuple[str, ...]  # labels: passive and active, unless there are more
     ids: list[str]  # empty without that column
     type_of_id: np.ndarray  # [id]
     arm: np.ndarray | None  # [row]: positions in `ids`
@@ -242,6 +244,7 @@ def _log(
         types=types.texts,
         typed=types is not one_type,
         states=states,
+        actions=named if len(named := conventions.actions or ()) > 2 else ACTIONS,
         ids=[] if ids is None else ids.texts,
         type_of_id=type_of_id,
         arm=None if ids is None else ids.codes[kept],

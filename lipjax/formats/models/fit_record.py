@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lipjax import rows
 from lipjax.bandit import Arm, Bandit
 from lipjax.errors import LipjaxError, within
 
@@ -62,7 +61,7 @@ class TypeRecord(NamedTuple):
     @property
     def inert(self) -> np.ndarray:
         """bool [state]: the final states in which acting earns nothing either."""
-        return self.final & (self.pooled.rewards[:, 1] <= self.pooled.rewards[:, 0])
+        return self.final & (self.pooled.rewards <= self.pooled.rewards[:, :1]).all(axis=1)
 
 
 class FitRecord(NamedTuple):
@@ -129,7 +128,7 @@ def decode(document: Any, arms: list[Arm]) -> FitRecord:
                     f"Upgrade lipjax"
                 )
             design = _design(document) if "features" in document else None
-            types = tuple(_type(entry, design) for entry in document["types"])
+            types = tuple(_type(entry, design, arms[0]) for entry in document["types"])
             type_of_id = _type_of_id(document.get("type_of_id"), types, arms)
             missing = tuple(map(str, document.get("missing", ())))
             return FitRecord(types, type_of_id, design, missing)
@@ -164,9 +163,10 @@ def _design(document: Any) -> DesignCoding:
     return DesignCoding(tuple(features), centres, scales, products)
 
 
-def _type(entry: Any, design: DesignCoding | None) -> TypeRecord:
+def _type(entry: Any, design: DesignCoding | None, like: Arm) -> TypeRecord:
+    """With costs, a log's arms all have the same in every state, `like` any one of them."""
     size = len(entry["states"])
-    pairs = size, rows.N_ACTIONS
+    pairs = size, like.n_actions
     p, r = _array(entry, "P", *pairs, size), _array(entry, "R", *pairs)
     coefficients = None
     if design is not None:
@@ -175,7 +175,8 @@ def _type(entry: Any, design: DesignCoding | None) -> TypeRecord:
             slopes=_array(entry, "slopes", *pairs, design.n_terms),
             effects=_array(entry, "effects", *pairs, size),
         )
-    pooled = Arm(p, r, name=entry["name"], states=entry["states"])
+    costs, actions = (None, None) if like.costs is None else (like.costs[:, :1], like.actions)
+    pooled = Arm(p, r, name=entry["name"], states=entry["states"], costs=costs, actions=actions)
     final = _array(entry, "final", size) > 0
     return TypeRecord(pooled, _array(entry, "visits", *pairs), final, coefficients)
 

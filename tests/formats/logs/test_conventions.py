@@ -120,9 +120,9 @@ def test_named_actions():
         assert steps(log, actions=labels) == steps(PLAIN)
     with pytest.raises(lj.LipjaxError, match="--actions none,call"):
         steps(log.assign(action="call"))
-    with pytest.raises(lj.LipjaxError, match="Only two actions"):
+    with pytest.raises(lj.LipjaxError, match="More than two actions need"):
         steps(PLAIN.assign(action=TIME % 3))
-    with pytest.raises(lj.LipjaxError, match=r"3 actions are named.*Only two"):
+    with pytest.raises(lj.LipjaxError, match=r"3 actions are named.*--costs"):
         lj.estimate(PLAIN, 0.2, actions=["none", "sms", "call"])
 
 
