@@ -17,6 +17,7 @@ _CLOSE = 0.25  # of the gap: a formula that is further off does not describe a r
 _DEEPEST = 1000  # cN up to which five digits of c fix the formula to a few per cent
 _ROUNDED = 0.05  # of the budget: a row whose M/N is further off is one of another problem
 _SAME_GAP = 1e-3  # of the larger: two attractors with gaps this close need not be told apart
+_LONG_NUMBER = 1e9
 _SAME_BOUND = 1e-7  # of its size, which is about what a table shows
 
 
@@ -111,6 +112,8 @@ def rounded_budgets(result: xr.Dataset) -> dict[int, float]:
 
 def rounded_onset(onset: float) -> str:
     """It is only a scale, so it gets two digits."""
+    if onset >= _LONG_NUMBER:
+        return f"{onset:.2g}"
     return f"{max(float(f'{onset:.2g}'), 1):,.0f}"
 
 
@@ -220,14 +223,15 @@ def _agreement(rows: _Rows, formula: np.ndarray) -> str:
 
 
 def _before_onset(own: xr.Dataset, rows: _Rows, onset: float) -> str:
-    """The forecast's slope where no measured row contradicts it, and otherwise that of the rows."""
+    """The forecast's slope, unless measured rows contradict it or show one over more N."""
     early = (rows.n_arms < onset) & ~np.isin(rows.n_arms, list(rounded_budgets(own)))
-    forecast = fits.steady_power(rows.n_arms[early], rows.forecast[early], 0 * rows.error[early])
-    if forecast is not None:
-        inside = np.isin(rows.n_arms, forecast.n_arms)
-        if forecast.describes(rows.n_arms[inside], rows.gap[inside], rows.error[inside]):
+    n_arms, gap, error = rows.n_arms[early], rows.gap[early], rows.error[early]
+    measured = fits.steady_power(n_arms, gap, error)
+    forecast = fits.steady_power(n_arms, rows.forecast[early], np.zeros(len(n_arms)))
+    if forecast is not None and (measured is None or len(forecast.n_arms) >= len(measured.n_arms)):
+        inside = np.isin(n_arms, forecast.n_arms)
+        if forecast.describes(n_arms[inside], gap[inside], error[inside]):
             return f"by the forecast, it falls about as {_named(forecast)}"
-    measured = fits.steady_power(rows.n_arms[early], rows.gap[early], rows.error[early])
     return "" if measured is None else f"the gap measured falls about as {_named(measured)}"
 
 

@@ -64,6 +64,9 @@ def test_the_forecast_gives_the_slope_unless_the_rows_contradict_it():
     assert "by the forecast, it falls about as 1/√N from N = 10 to 10,000" in text
     text = exponential(N**-0.8, 1e-7, 1.0, **forecast)
     assert re.findall(r"about as (\S+)", text) == ["N^−0.80"]
+    late = {"log10_forecast": ("n_arms", [np.nan, np.nan, -1.5, -2])}
+    text = exponential(N**-0.55, 1e-7, 1.0, **late)
+    assert "measured falls about as N^−0.55 from N = 10 " in text
 
 
 def test_a_limit_is_not_passed_off_as_the_rows():

@@ -28,7 +28,7 @@ from lipjax.sweeps.records import model_label
 
 FIXED_SEED = 0  # of a row's verdict, so that a sweep's seed changes no engine and no forecast
 _NO_GAP = 1e-9  # of the reward
-_ROUNDING = 1e-14  # of the bound
+_ROUNDING = 1e-12  # of the bound
 _SAME_LIMIT = 1e-4  # of the gap or the subsidy: two nudges of the start lead to limits this close
 _MANY_STATES = 64  # past this the verdict would take longer than the gaps, so it tries fewer starts
 
