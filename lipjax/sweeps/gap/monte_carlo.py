@@ -17,7 +17,7 @@ from lipjax.estimates import basins, diagnostics, intervals, run_lengths
 from lipjax.estimates.diagnostics import Diagnostic
 from lipjax.estimates.intervals import GapEstimate
 from lipjax.policies import Policy, Problem
-from lipjax.sweeps.gap import sequential
+from lipjax.sweeps.gap import dear_borders, sequential
 from lipjax.sweeps.gap.measurement import Measurement
 from lipjax.sweeps.gap.options import Options
 from lipjax.sweeps.gap.sequential import Look, StoppingRule
@@ -239,7 +239,9 @@ class Simulation:
             diagnostics.unmixed(mixing, int(self.edges[0]), self.size),
             diagnostics.DRIFTING if settling.drifting else None,
             diagnostics.SCATTERED if settling.scattered and not settling.held else None,
-            diagnostics.heavy_tailed(problem, visits) or unseen,
+            diagnostics.heavy_tailed(problem, visits)
+            or unseen
+            or dear_borders.unseen(self.policy, problem, visits, estimate),
             diagnostics.inconsistent(problem, settling.means, visits, self.size, mixing.at_rest),
         ]
         if resolution := registry.RESOLUTIONS.get(self.engine.name):

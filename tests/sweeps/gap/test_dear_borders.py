@@ -68,3 +68,12 @@ def test_a_dear_border_that_is_seen_or_too_rare_to_matter_is_no_doubt(step, n_ar
 def test_no_route_is_sought_without_a_jump_in_price_within_reach(step, n_arms, monkeypatch):
     monkeypatch.delattr(importance_sampling, "design")
     assert doubt("upper", step, n_arms) is None
+
+
+@pytest.mark.long
+def test_a_sweep_warns_where_it_measures_only_the_cheap_losses():
+    with pytest.warns(lj.LipjaxWarning, match="Use the engine 'tilted'"):
+        found = lj.sweep(near_tie("upper", 1e-9), "lip", 100, engine="counts", mean_field=False)
+    assert found.gap.item() < excess(100, 0.25) / 10
+    assert found.warning.item() == "rare losses unseen"
+    assert np.isnan(found.gap_upper.item())
