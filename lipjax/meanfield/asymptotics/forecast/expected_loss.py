@@ -36,9 +36,13 @@ _RESOLVED = 1e-11  # of the mean |index|: a smaller linear loss is rounding
 _STILL = 1e-20  # a deviation that stands for none
 _TRACE = 1e-100
 _LEAST_DECAY = 0.1  # of the normal's: a further hinge is at least that much rarer than the nearest
+_COMMON = 2.5  # a swing with the chance exp(−this²/2) is as likely as a normal law says
+_LEAST_ARMS, _LEAST_SLOTS = 10, 3  # the second, of those that act and of those that rest
+_LEAST_SPREAD = 0.5  # arms, of the count at the nearer border
+_MOSTLY_LINEAR = 0.05  # of the gap
 _MOST_DOUBT = 0.35  # of the gap
 
-TOO_FEW = "too few arms: the count at the margin varies by less than whole arms can show"
+TOO_FEW = "too few arms: the count at the margin is too coarse for a normal law"
 NO_CONVERGENCE = "no convergence: the mean and the covariance of the counts did not settle"
 REPELS = "a cycle: with the budget and shares rounded for this N, the fixed point is unstable"
 NO_TAIL = "no convergence: the loss needs a rare swing whose chance was not established"
@@ -97,12 +101,17 @@ def log_gaps(
     for k in np.flatnonzero(lossless & (nearest > _RARE) & _misranks(stack, level)):
         no_tail[k] |= own[k].region.loses_among(own[k].region.reachable)
     width = at(hinges.depths, exits).sum(axis=1, where=exists)
-    faults = [found & ~stable & (width > 1), ~moments.settled, _too_few(stack), no_tail]
+    faults = [found & ~stable & (width > 1), ~moments.settled, _too_few(stack, hinges, exits, log_gap), no_tail]
     return log_gap, np.select(faults, [REPELS, NO_CONVERGENCE, TOO_FEW, NO_TAIL], "").tolist()
 
 
-def _too_few(stack: SystemStack) -> np.ndarray:
-    return stack.n_arms * np.minimum(stack.budget, 1 - stack.budget) < 2
+def _too_few(stack: SystemStack, hinges: Hinges, exits: np.ndarray, log_gap: np.ndarray) -> np.ndarray:
+    """[system]. A loss that is linear, or that cannot occur, does not rest on the spread."""
+    fewer = np.rint(stack.n_arms * np.minimum(stack.budget, 1 - stack.budget))
+    nearer = at(exits, at(hinges.depths, exits).argmin(axis=1, keepdims=True))
+    narrow = stack.n_arms * at(hinges.spreads, nearer)[:, 0] < _LEAST_SPREAD
+    narrow &= ~(np.abs(np.log(hinges.linear) - log_gap) < _MOSTLY_LINEAR)
+    return (log_gap != -np.inf) & ((stack.n_arms < _LEAST_ARMS) | (fewer < _LEAST_SLOTS) | narrow)
 
 
 def _bridge(shares: np.ndarray) -> np.ndarray:
@@ -197,10 +206,10 @@ def _summed(
 
     # A saddle point vouches for swings about as deep as the likeliest. Deeper ones may be off by
     # the skewness of a few arms, and by the other variance of the pieces that they cross.
-    depth = np.sqrt(2 * np.maximum(np.log(hinges.spreads) - logs, 1))
-    vouched = np.where(at(tails.known, side), depth.min(axis=1, keepdims=True), np.sqrt(2))
-    in_arms = stack.n_arms[:, None] * hinges.spreads
-    error = (depth**3 - vouched**3) / (3 * in_arms) + (depth - vouched) ** 2 / 10
+    depth = np.sqrt(np.maximum(2 * (np.log(hinges.spreads) - logs), _COMMON**2))
+    vouched = np.where(at(tails.known, side), depth.min(axis=1, keepdims=True), _COMMON)
+    skewed = (depth**3 - vouched**3) / (6 * stack.n_arms[:, None] * hinges.spreads + 12)
+    error = np.where(at(tails.known, side) & (further == 0), 0, skewed) + (depth - vouched) ** 2 / 10
     error = np.minimum(error, (1 - _LEAST_EXPONENT) * (depth**2 - vouched**2) / 2)
     error = np.minimum(error, at(tails.log_most, side) - logs)
     excess = np.exp(terms + error - log_gap[:, None]) * -np.expm1(-error)
