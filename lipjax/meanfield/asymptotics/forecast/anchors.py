@@ -13,7 +13,7 @@ from lipjax.meanfield.asymptotics.borders import UPPER, Region
 from lipjax.meanfield.asymptotics.forecast import saddle_points, tied_saddle
 from lipjax.meanfield.asymptotics.forecast.saddle_points import Saddle
 from lipjax.meanfield.asymptotics.forecast.systems import System, stacks
-from lipjax.meanfield.asymptotics.large_deviations import ActionMinimiser
+from lipjax.meanfield.asymptotics.large_deviations import ActionMinimiser, Route
 from lipjax.meanfield.attractors.verdict import field_of
 from lipjax.policies import Policy
 from lipjax.solve import relax
@@ -21,6 +21,7 @@ from lipjax.solve import relax
 _NEARBY = 0.15  # of a margin or a share: a larger rounding needs a saddle point of its own
 _HELD = 1e-14  # of all arms: a tied state with fewer is empty
 _SHALLOW = 0.5  # cN
+_LAW_SERVES = 5e3  # cN, up to which the law's own rate is exact enough
 _FEW_STATES = 64
 _ERROR = 1e-3  # of the gap, from that of a rate
 _TOLERANCES = 1e-14, 1e-6  # of that rate
@@ -42,6 +43,7 @@ class Anchor:
     policy: Policy
     system: System
     n_arms: int | None  # None for the model itself, with no rounding
+    routes: Sequence[Route] = ()  # out of its piece, if the law has found them already
     tails: dict[int, Tail] = field(default_factory=dict)  # by side
 
     @cached_property
@@ -59,11 +61,15 @@ class Anchor:
         level = int(np.count_nonzero(over <= 0)) - 1
         return level, -over[level], over[level + 1]
 
-    @property
+    @cached_property
     def is_affine(self) -> bool:
         system, level = self.system, self.piece[0]
         split = np.count_nonzero((system.levels == level) & (system.start > _HELD))
         return level == system.n_eligible or split == 1
+
+    @property
+    def is_quick(self) -> bool:
+        return self.is_affine and len(self.system.shares) <= _FEW_STATES
 
     def margin(self, side: int) -> float:
         return self.piece[1 if side == UPPER else 2]
@@ -105,11 +111,10 @@ def tails(requests: Sequence[Request]) -> list[Tail]:
     return found
 
 
-def is_worthwhile(request: Request) -> bool:
-    """A shallow swing is about normal, so it is worth no slow search of its own."""
-    own = request.own
-    is_quick = own.is_affine and len(own.system.shares) <= _FEW_STATES
-    return request.exponent > _SHALLOW or is_quick or _anchor_of(request) is not own
+def is_worthwhile(request: Request, is_likelier: bool) -> bool:
+    """A slow search for one N alone is kept for the likelier side, and for deep swings."""
+    matters = is_likelier and request.exponent > _SHALLOW
+    return matters or request.own.is_quick or _anchor_of(request) is not request.own
 
 
 def _anchor_of(request: Request) -> Anchor:
@@ -121,7 +126,15 @@ def _find(anchors: Sequence[Anchor], requests: Sequence[Request]) -> None:
     """Each anchor's missing tails, as exactly as its deepest request needs them."""
     by_depth = sorted(zip(anchors, requests, strict=True), key=lambda pair: pair[1].exponent)
     missing = {(own, asked.side): asked for own, asked in by_depth if asked.side not in own.tails}
-    affine = [(anchor, request) for (anchor, _), request in missing.items() if anchor.is_affine]
+    for (anchor, side), request in missing.items():
+        route = next((route for route in anchor.routes if route.border.side == side), None)
+        if route and request.exponent < _LAW_SERVES and not anchor.is_quick:
+            anchor.tails[side] = Tail(route.rate, tied_saddle.along(anchor.region, route))
+    affine = [
+        (anchor, request)
+        for (anchor, side), request in missing.items()
+        if anchor.is_affine and side not in anchor.tails
+    ]
     for places, stack in stacks([anchor.system for anchor, _ in affine]):
         members = [affine[place] for place in places]
         settings = np.array([(own.side, own.tilt, own.tolerance) for _, own in members]).T
@@ -143,6 +156,4 @@ def _by_route(region: Region, side: int, tolerance: float) -> Tail:
     if reach != "maybe":
         return Tail(np.inf, at_edge=reach == "edge")
     bounds = ActionMinimiser(region, tolerance).search(border, np.inf)
-    if not bounds.route or np.count_nonzero(region.reachable) > tied_saddle.MOST_STATES:
-        return Tail(bounds.least)
-    return Tail(bounds.least, tied_saddle.along(region, bounds.route))
+    return Tail(bounds.least, bounds.route and tied_saddle.along(region, bounds.route))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lipjax.errors import LipjaxError, LipjaxWarning
+from lipjax.meanfield.asymptotics.dominant_paths import Routes
 from lipjax.meanfield.asymptotics.forecast import closure
 from lipjax.meanfield.asymptotics.forecast.anchors import Anchor
 from lipjax.meanfield.asymptotics.forecast.expected_loss import log_gaps
@@ -77,10 +78,12 @@ def forecasts(
     reports: Sequence[AttractorReport],
     n_arms: Sequence[int],
     relaxations: Sequence[Relaxation] | None = None,
+    routes: Sequence[Routes | None] | None = None,
 ) -> list[Forecast]:
     """A curve for each report's bandit and policy. `relaxations` are those of the bandits.
 
     Models of one shape are computed together, so one call is far quicker than one for each.
+    `routes` are those that each one's law has found, which need no second search.
     """
     logs = np.full((len(reports), len(n_arms)), np.nan)
     reasons = np.full(logs.shape, "", object)
@@ -103,6 +106,8 @@ def forecasts(
                 reasons[row] = reason
                 continue
             model = _model(report, relaxation)
+            if (known := routes and routes[row]) and known.direct:
+                model.routes = known.found
             for column, size in enumerate(n_arms):
                 try:
                     cells.append(_cell((row, column), report, model, size))

@@ -30,9 +30,10 @@ _CONFINED = 7.0  # deviations to both borders, from which the closure is the lin
 _NEAR = 0.25  # deviations. A saddle point is of no use below this, and counts fully from twice it
 _SLIGHT = 0.02  # the same for (z + z³)/(Nσ), about six times what skewness can change
 _LEAST_EXPONENT = 0.4  # times the normal's: no swing is taken to be likelier
-_NEGLIGIBLE = 9.0  # a side that is rarer than the other by e to this power needs no saddle point
+_NEGLIGIBLE = 4.5  # a saddle point that can move e to minus this power of the gap is not sought
 _RARE = 2.5  # deviations, from which a normal law cannot tell what the swings fill
 _RESOLVED = 1e-11  # of the mean |index|: a smaller linear loss is rounding
+_WHOLE = 1e-6  # of an arm
 _STILL = 1e-20  # a deviation that stands for none
 _TRACE = 1e-100
 _LEAST_DECAY = 0.1  # of the normal's: a further hinge is at least that much rarer than the nearest
@@ -96,16 +97,28 @@ def log_gaps(
     ]
     tails = _tails(stack.n_arms, own, models, lossless, depths, at(confined.spreads, exits))
     log_gap, doubt = _summed(stack, hinges, exits, tails)
+    # Without noise, arms that fit the fixed point exactly stay there.
+    counts = stack.n_arms[:, None] * centre
+    fits = (np.abs(counts - np.rint(counts)) < _WHOLE).all(axis=1)
+    frozen = lossless & fits & ~noise.any(axis=(1, 2))
+    log_gap[frozen], doubt[frozen] = -np.inf, 0
 
     no_tail = ~(doubt <= _MOST_DOUBT)
     for k in np.flatnonzero(lossless & (nearest > _RARE) & _misranks(stack, level)):
         no_tail[k] |= own[k].region.loses_among(own[k].region.reachable)
     width = at(hinges.depths, exits).sum(axis=1, where=exists)
-    faults = [found & ~stable & (width > 1), ~moments.settled, _too_few(stack, hinges, exits, log_gap), no_tail]
+    faults = [
+        found & ~stable & (width > 1),
+        ~moments.settled,
+        _too_few(stack, hinges, exits, log_gap),
+        no_tail,
+    ]
     return log_gap, np.select(faults, [REPELS, NO_CONVERGENCE, TOO_FEW, NO_TAIL], "").tolist()
 
 
-def _too_few(stack: SystemStack, hinges: Hinges, exits: np.ndarray, log_gap: np.ndarray) -> np.ndarray:
+def _too_few(
+    stack: SystemStack, hinges: Hinges, exits: np.ndarray, log_gap: np.ndarray
+) -> np.ndarray:
     """[system]. A loss that is linear, or that cannot occur, does not rest on the spread."""
     fewer = np.rint(stack.n_arms * np.minimum(stack.budget, 1 - stack.budget))
     nearer = at(exits, at(hinges.depths, exits).argmin(axis=1, keepdims=True))
@@ -159,12 +172,14 @@ def _tails(
     tails = Tails(np.where(depths < np.inf, 0, -np.inf), np.zeros(depths.shape), weight == 0)
     useful = lossless[:, None] & (weight > 0) & (depths < np.inf)
 
-    def correct(wanted: np.ndarray) -> None:
+    def correct(wanted: np.ndarray, is_likelier: bool) -> None:
         systems, sides = np.nonzero(wanted)
         guesses = _SIDES[sides], depths[wanted] ** 2 / 2, (depths / in_arms)[wanted]
         cases = zip(systems, *(guess.tolist() for guess in guesses), strict=True)
         requests = [Request(own[k], models[k], *guess) for k, *guess in cases]
-        asked = np.array([anchors.is_worthwhile(request) for request in requests], bool)
+        asked = np.array(
+            [anchors.is_worthwhile(request, is_likelier) for request in requests], bool
+        )
         found = anchors.tails(list(compress(requests, asked)))
         systems, sides = systems[asked], sides[asked]
         tails.log_most[systems, sides] = -n_arms[systems] * [tail.least for tail in found]
@@ -177,11 +192,23 @@ def _tails(
             tails.known[places], tails.log_most[places] = True, 0
 
     nearer = np.arange(2) == depths.argmin(axis=1)[:, None]
-    correct(useful & nearer)
+    correct(useful & nearer, True)
     reached = np.minimum(log_normal + tails.log_ratio, tails.log_most)[nearer]
-    possible = np.log(spread) - _LEAST_EXPONENT * depths**2 / 2
-    correct(useful & ~nearer & (possible > reached[:, None] - _NEGLIGIBLE))
+    error = _skew_error(depths, 0, in_arms) + _piece_error(np.maximum(depths, _COMMON), _COMMON)
+    error = np.minimum(error, (1 - _LEAST_EXPONENT) * depths**2 / 2)
+    at_stake = log_normal + error + np.log(-np.expm1(-error))
+    correct(useful & ~nearer & (at_stake > reached[:, None] - _NEGLIGIBLE), False)
     return tails
+
+
+def _skew_error(depth: np.ndarray, known: np.ndarray | float, in_arms: np.ndarray) -> np.ndarray:
+    """What a count's skewness, about 1/σ in arms, adds to the logarithm of a normal tail."""
+    return (depth**3 - known**3) / (6 * (in_arms + 2))
+
+
+def _piece_error(depth: np.ndarray, known: np.ndarray | float) -> np.ndarray:
+    """Likewise, for a variance that is a fifth larger in the pieces that a swing crosses."""
+    return (depth - known) ** 2 / 10
 
 
 def _summed(
@@ -204,12 +231,12 @@ def _summed(
     total += np.sign(hinges.linear) * np.exp(log_linear - largest)
     log_gap = largest + np.log(total)
 
-    # A saddle point vouches for swings about as deep as the likeliest. Deeper ones may be off by
-    # the skewness of a few arms, and by the other variance of the pieces that they cross.
+    # A saddle point vouches for swings about as deep as the likeliest, but not for deeper ones.
     depth = np.sqrt(np.maximum(2 * (np.log(hinges.spreads) - logs), _COMMON**2))
     vouched = np.where(at(tails.known, side), depth.min(axis=1, keepdims=True), _COMMON)
-    skewed = (depth**3 - vouched**3) / (6 * stack.n_arms[:, None] * hinges.spreads + 12)
-    error = np.where(at(tails.known, side) & (further == 0), 0, skewed) + (depth - vouched) ** 2 / 10
+    skewed = _skew_error(depth, vouched, stack.n_arms[:, None] * hinges.spreads)
+    error = np.where(at(tails.known, side) & (further == 0), 0, skewed)
+    error += _piece_error(depth, vouched)
     error = np.minimum(error, (1 - _LEAST_EXPONENT) * (depth**2 - vouched**2) / 2)
     error = np.minimum(error, at(tails.log_most, side) - logs)
     excess = np.exp(terms + error - log_gap[:, None]) * -np.expm1(-error)

@@ -15,7 +15,7 @@ from scipy import sparse, special
 
 from lipjax.meanfield.asymptotics.forecast.systems import SystemStack, at, times
 
-_REACH = np.array([0.0, 0.5, 1.0, 1.8, 3.0])  # of each side's knots, in deviations of free arms
+_REACH = np.array([0.0, 0.6, 1.3, 2.5])  # of each side's knots, in deviations of free arms
 _FEW_ARMS = 0.01  # levels that hold fewer do not get a knot of their own
 _WHOLE_ARMS = 1 / 6  # a count's overshoot is that of a normal whose variance is this much smaller
 _NO_SPREAD = 1e-30

@@ -18,13 +18,29 @@ from lipjax.meanfield.asymptotics.borders import Region
 from lipjax.meanfield.asymptotics.forecast.saddle_points import Saddle
 from lipjax.meanfield.asymptotics.large_deviations import Route
 
-MOST_STATES = 1500  # that hold arms. The covariance is dense
+_MOST_STATES = 1500  # that hold arms. The covariance is dense
 _DENSE = 150  # states up to which dense products are the quicker
 
 
 def along(region: Region, route: Route) -> Saddle | None:
-    """None if the route is no strict minimum of the cost."""
+    """None if the route is no strict minimum of the cost, or the model is too large."""
+    variance, log_factor = (route.variance, 0.0) if route.variance else _filtered(region, route)
+    if not (variance > 0 and np.isfinite(log_factor)):
+        return None
+    # One more step back, the tilt has died out to a constant in each type.
+    field, acting = region.field, region.acting
+    rested, acted = rows.apart(field.kernel @ np.exp(route.tilts[0]))
+    theta = np.log((1 - acting) * rested + acting * acted * np.exp(-route.charges[0]))
+    by_share = -theta * region.mu / field.shares[field.type_of]
+    by_budget = route.border.side * route.tilt - route.charges.sum()
+    return Saddle(route.rate, route.tilt, variance, log_factor, by_budget, by_share)
+
+
+def _filtered(region: Region, route: Route) -> tuple[float, float]:
+    """K″ and log g."""
     field, held = region.field, np.flatnonzero(region.reachable)
+    if len(held) > _MOST_STATES:
+        return np.nan, np.nan
     kernel = field.kernel[rows.join(region.reachable, region.reachable)][:, held]
     if len(held) <= _DENSE:
         kernel = kernel.toarray()
@@ -56,12 +72,7 @@ def along(region: Region, route: Route) -> Saddle | None:
         mu = chain @ mu
         covariance += np.diag(mu) - np.outer(cross, effect) - np.outer(effect, cross)
     border = route.border.weights[held]
-    variance = sign * float(border @ covariance @ border)
-    if not (variance > 0 and np.isfinite(log_factor)):
-        return None
-    by_budget = route.border.side * route.tilt - route.charges[1:].sum()
-    by_share = -route.tilts[0] * region.mu / field.shares[field.type_of]
-    return Saddle(route.rate, route.tilt, variance, log_factor, by_budget, by_share)
+    return sign * float(border @ covariance @ border), log_factor
 
 
 def _scaled(matrix: np.ndarray | sparse.sparray, factors: np.ndarray) -> np.ndarray:
