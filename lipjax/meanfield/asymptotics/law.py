@@ -85,7 +85,7 @@ class GapLaw:
         several = several and getattr(n_arms, "ndim", 1) > 0
         listed = list(n_arms) if several else [n_arms]  # type: ignore[arg-type, list-item]
         sizes = [checked_integer("the number of arms N", n, 2, MAX_ARMS) for n in listed]
-        (curve,) = forecasts([self._report], sizes)
+        (curve,) = forecasts([self._report], sizes, routes=[vars(self).get("_routes")])
         return curve if several else curve[0]
 
     @property
@@ -277,9 +277,9 @@ def _with_global_attractor(region: Region, report: AttractorReport, periodic: bo
     validity = prefactors.validity(region, found)
     evidence = _describe(region, report.bandit, found, direct) + _delay(region, found[0], validity)
     evidence += f"{rounding} {sureness}"
-    return GapLaw(
-        "exponential", evidence, verdict, rate, prefactor, 1 / rate, None, validity.n_arms
-    )
+    law = GapLaw("exponential", evidence, verdict, rate, prefactor, 1 / rate, None, validity.n_arms)
+    vars(law)["_routes"] = dominant_paths.Routes(found, direct)  # `at` need not search again
+    return law
 
 
 def _rounding_is_harmless(report: AttractorReport) -> bool:

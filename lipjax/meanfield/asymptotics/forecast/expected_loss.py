@@ -41,11 +41,14 @@ _COMMON = 2.5  # a swing with the chance exp(−this²/2) is as likely as a norm
 _LEAST_ARMS, _LEAST_SLOTS = 10, 3  # the second, of those that act and of those that rest
 _LEAST_SPREAD = 0.5  # arms, of the count at the nearer border
 _MOSTLY_LINEAR = 0.05  # of the gap
+_STEEP = 300.0  # times the price of both borders of the piece
+_SHARE = 0.1  # of the gap
 _MOST_DOUBT = 0.35  # of the gap
 
 TOO_FEW = "too few arms: the count at the margin is too coarse for a normal law"
 NO_CONVERGENCE = "no convergence: the mean and the covariance of the counts did not settle"
 REPELS = "a cycle: with the budget and shares rounded for this N, the fixed point is unstable"
+STEEP = "no convergence: the indices at the margin nearly tie, and the loss lies far behind them"
 NO_TAIL = "no convergence: the loss needs a rare swing whose chance was not established"
 
 
@@ -112,8 +115,11 @@ def log_gaps(
         ~moments.settled,
         _too_few(stack, hinges, exits, log_gap),
         no_tail,
+        _is_steep(hinges, exits, log_gap) & (nearest < _CONFINED),
     ]
-    return log_gap, np.select(faults, [REPELS, NO_CONVERGENCE, TOO_FEW, NO_TAIL], "").tolist()
+    return log_gap, np.select(
+        faults, [REPELS, NO_CONVERGENCE, TOO_FEW, NO_TAIL, STEEP], ""
+    ).tolist()
 
 
 def _too_few(
@@ -125,6 +131,17 @@ def _too_few(
     narrow = stack.n_arms * at(hinges.spreads, nearer)[:, 0] < _LEAST_SPREAD
     narrow &= ~(np.abs(np.log(hinges.linear) - log_gap) < _MOSTLY_LINEAR)
     return (log_gap != -np.inf) & ((stack.n_arms < _LEAST_ARMS) | (fewer < _LEAST_SLOTS) | narrow)
+
+
+def _is_steep(hinges: Hinges, exits: np.ndarray, log_gap: np.ndarray) -> np.ndarray:
+    """[system]: whether a cut far dearer than the piece's own borders carries much of the gap.
+
+    Its count is then reached through many pieces, and can be bounded or far from normal.
+    """
+    prices = np.abs(hinges.prices)
+    dear = prices > _STEEP * at(prices, exits).max(axis=1, keepdims=True)
+    carries = np.log(prices / _SHARE) + hinges.log_overshoots > log_gap[:, None]
+    return (dear & carries).any(axis=1) & (log_gap > -np.inf)
 
 
 def _bridge(shares: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from lipjax.meanfield.asymptotics.forecast import closure, lyapunov
 from lipjax.meanfield.asymptotics.forecast.curve import forecasts
 from lipjax.meanfield.asymptotics.forecast.linearisation import choose_knots
 from lipjax.meanfield.asymptotics.forecast.systems import stacks, system_of
-from lipjax.models import age_arm, machine_arm, queue_arm, random_arm
+from lipjax.models import age_arm, belief_arm, machine_arm, queue_arm, random_arm
 from lipjax.policies import Problem, get, priority
 from lipjax.solve.priority_orders import lagrangian
 
@@ -214,6 +214,12 @@ def test_it_is_withheld_with_the_reason():
     assert np.isnan(np.asarray(found)).tolist() == [True, True, False]
     assert "activates every arm" in found.reason[0] and found.reason[1].startswith("too few arms")
     assert repr(found).startswith("Forecast(approximate: withheld")
+
+
+def test_a_loss_behind_many_near_ties_is_not_taken_for_normal():
+    """At this N the closure is 1.7 times the simulated gap."""
+    report = lj.check_attractor(lj.Bandit(belief_arm((0.6, 0.4)), 0.25), starts=10)
+    assert "nearly tie" in forecasts([report], [1015])[0].reason[0]
 
 
 def test_a_nearly_free_border_does_not_pass_for_the_gap():
