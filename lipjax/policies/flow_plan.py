@@ -55,7 +55,7 @@ def prepare(model: FluidModel, noise: Noise, steps: int, iterations: int) -> Flo
     equations = np.block([[balance, ending], [spent, np.zeros((steps, size))]])
     inverse = np.linalg.solve(equations @ equations.T, equations).T
 
-    optimum, index = model.plan[0].T, model.index[0] / model.price
+    optimum, index = model.plan[0].T, model.indices[0] / model.price
     edges = model.levels.edges(0, optimum.sum(axis=0)[:, None]).ravel()
     variance = noise.variance[:steps].reshape(steps, -1)
     distance = np.where(variance.max(axis=0) > 1e-6 / n_arms, np.abs(edges - model.budget), np.inf)

@@ -50,7 +50,7 @@ class FluidModel(NamedTuple):
     """In the long run there is one step, which repeats. Masses are shares of N."""
 
     kernel: sparse.csr_array  # [row, next state]
-    index: np.ndarray  # [step, state]
+    indices: np.ndarray  # [step, state]
     plan: np.ndarray  # [step, state, action]: the relaxed optimum
     levels: Levels
     tilt: np.ndarray  # [step, state]: passive mass that LIP puts here beyond an even tie-break
@@ -93,12 +93,12 @@ class FluidModel(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.index.shape[1]
+        return self.indices.shape[1]
 
     @property
     def price(self) -> float:
         """What an arm typically loses by the wrong action: the scale of all costs."""
-        mass, sizes = self.plan.sum(axis=2), np.abs(self.index)
+        mass, sizes = self.plan.sum(axis=2), np.abs(self.indices)
         typical = (mass * sizes).sum() / max(mass[sizes > 0].sum(), _TINY)
         return float(typical or sizes.max() or 1.0)
 
@@ -111,7 +111,7 @@ class FluidModel(NamedTuple):
 
     def loss(self, step: int, mass: np.ndarray, passive: np.ndarray) -> np.ndarray:
         """[path]."""
-        index = self.index[step]
+        index = self.indices[step]
         return np.maximum(index, 0) @ passive + np.maximum(-index, 0) @ (mass - passive)
 
 
@@ -141,7 +141,7 @@ def noise(model: FluidModel, n_steps: int) -> Noise:
     variance, fresh = np.zeros((2, n_steps, 2, size))
     loss, shock = np.zeros(n_steps), np.zeros_like(mass)
     for time in range(n_steps):
-        step = min(time, len(model.index) - 1)
+        step = min(time, len(model.indices) - 1)
         variance[time] = model.levels.edges(step, mass).var(axis=2)
         fresh[time] = model.levels.edges(step, shock).var(axis=2)
         passive = model.passive(step, mass)

@@ -64,7 +64,7 @@ class Rollout(NamedTuple):
 def prepare(model: FluidModel, noise: Noise, steps: int, rounds: int, factor: float) -> Rollout:
     """Under a horizon or a discount, `stages` has the whole episode until `at_step` cuts it."""
     levels, n_arms = model.levels, model.n_arms
-    index, bounds = model.index / model.price, np.stack([levels.first, levels.last], axis=1)
+    index, bounds = model.indices / model.price, np.stack([levels.first, levels.last], axis=1)
     variance, fresh = noise.variance * float(n_arms) ** 2, noise.fresh * float(n_arms) ** 2
     if model.long_run:
         repeated = (part.repeat(steps, axis=0) for part in (index, levels.order, bounds))
