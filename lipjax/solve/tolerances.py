@@ -118,5 +118,6 @@ def advantage_over_first(losses: np.ndarray, tolerance: np.ndarray) -> np.ndarra
     advantage = losses[:, :1] - losses
     finite = np.isfinite(advantage)
     slack = tolerance[:, None] + _RESIDUE * np.abs(advantage)
-    advantage[finite] = merge_ties(advantage[finite], slack[finite])
+    if finite.any():  # or all has overflowed, which the caller's checks find
+        advantage[finite] = merge_ties(advantage[finite], slack[finite])
     return advantage

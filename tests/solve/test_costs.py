@@ -236,6 +236,14 @@ def test_what_double_precision_cannot_vouch_for_is_warned_of(size):
         lj.relax(lj.Bandit(queue(size, (0.1, 0.3, 0.4)), 0.05))
 
 
+@pytest.mark.parametrize("criterion", [{}, {"horizon": 20}], ids=str)
+def test_what_overflows_is_refused(criterion):
+    arm = ages([0, 0.5, 1], [0, 1, 2])
+    huge = lj.Arm(arm.transitions, 2e307 * arm.rewards, costs=arm.costs)
+    with pytest.raises(lj.LipjaxError, match="cannot be solved in double precision"):
+        lj.relax(lj.Bandit(huge, 0.1, **criterion))
+
+
 @pytest.mark.parametrize(
     "call",
     [
