@@ -123,6 +123,23 @@ def allocate(counter, counts, active, ends, budget):
         first, budget = last, budget - total
 
 
+@inline
+def move(counter, leaving, counts, spans, targets, chances, least, log_miss):
+    """Empty the rows of `leaving` into the states' `counts`."""
+    for row in range(len(leaving)):
+        left = leaving[row]
+        if left:
+            leaving[row] = 0
+            for j in range(spans[row], spans[row + 1] - 1):
+                k = binomial(counter, left, least[j], log_miss[j])
+                k = k if chances[j] <= 0.5 else left - k
+                counts[targets[j]] += k
+                left -= k
+                if not left:
+                    break
+            counts[targets[spans[row + 1] - 1]] += left
+
+
 @njit(parallel=True, error_model="numpy")
 def run_counts(all_counts, steps, budget, ends, merged, spans, targets, chances):
     seeds, size = all_counts.shape
@@ -141,18 +158,7 @@ def run_counts(all_counts, steps, budget, ends, merged, spans, targets, chances)
                     leaving[merged[2 * x]] += counts[x] - active[x]
                     leaving[merged[2 * x + 1]] += active[x]
                     counts[x] = 0
-            for row in range(2 * size):
-                left = leaving[row]
-                if left:
-                    leaving[row] = 0
-                    for j in range(spans[row], spans[row + 1] - 1):
-                        k = binomial(counter, left, least[j], log_miss[j])
-                        k = k if chances[j] <= 0.5 else left - k
-                        counts[targets[j]] += k
-                        left -= k
-                        if not left:
-                            break
-                    counts[targets[spans[row + 1] - 1]] += left
+            move(counter, leaving, counts, spans, targets, chances, least, log_miss)
         visits[seed] = own
     return visits
 
