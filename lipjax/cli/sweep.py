@@ -115,7 +115,8 @@ def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr
     output.say(f"{output.heading(bandit)}. {unit} arm and step{errors_text(frame)}.")
     if has_forecasts(frame):
         output.say(APPROXIMATE)
-    if "gap_unspent" in frame:
+    has_unspent = "gap_unspent" in frame and frame.gap_unspent.notna().any()
+    if has_unspent:
         output.say("`unspent` is the share of the gap that is budget left unspent.")
     output.say()
     rows = list(frame.itertuples())
@@ -128,7 +129,7 @@ def _show(json: bool, bandit: "Bandit", rtol: float | None, found: "dict[str, xr
         "reward": [_reward_text(row) for row in rows],
         **gap_columns(frame),
     }
-    if "gap_unspent" in frame:
+    if has_unspent:
         shares = frame.gap_unspent / frame.gap
         columns["unspent"] = ["-" if math.isnan(own) else f"{own:.0%}" for own in shares]
     if is_measured(frame):

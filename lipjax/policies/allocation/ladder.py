@@ -50,15 +50,16 @@ def build(menu: Menu) -> Ladder:
 
 
 def leaves_room(menu: Menu) -> bool:
-    """Whether an action could still fit after the exchange: one that lies under a hull, or an
-    upgrade that is cheaper than others of its ladder."""
+    """Whether an action could still fit after the exchange: one that lies under a hull, an
+    upgrade that is cheaper than others of its ladder, or a cheap one that waits on a dear one."""
     ladder = build(menu)
     costs, dear = np.asarray(ladder.costs), np.asarray(ladder.dear)
     on_hull = np.zeros(menu.values.shape, bool)
     on_hull[np.arange(len(on_hull)), ladder.actions] = True
     ladders = costs[dear], costs[~dear & (costs > 0)]
     uneven = any(len(own) and np.ptp(own) > _SAME_COST * own.max() for own in ladders)
-    return uneven or bool((np.isfinite(menu.values) & ~on_hull)[:, 1:].any())
+    waiting = (dear[:-1] & ~dear[1:] & (costs[1:] > 0)).any()
+    return uneven or bool(waiting) or bool((np.isfinite(menu.values) & ~on_hull)[:, 1:].any())
 
 
 def _ahead(ladder: Ladder, counts: Array, costs: Array) -> Array:
