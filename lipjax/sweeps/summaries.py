@@ -67,7 +67,7 @@ def summary(own: xr.Dataset) -> list[str]:
 def advice(result: xr.Dataset) -> str:
     """A sentence that names the policy to try, if the sweep shows LIP failing and lacks it."""
     names = result.policy.values.tolist()
-    if "lip" not in names or "lookahead" in names:
+    if "lip" not in names or "lookahead" in names or "actions" in result.attrs:
         return ""
     own = result.sel(policy="lip")
     if _text(own, "verdict") != "fails" and _text(own, "law") != "plateau":
