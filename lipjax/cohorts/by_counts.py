@@ -30,6 +30,6 @@ def _decide(policy: Any, relaxation: Relaxation, counts: np.ndarray) -> np.ndarr
 
     bandit, n_arms = relaxation.bandit, int(counts.sum())
     problem = interface.Problem(bandit, relaxation, n_arms, round(bandit.budget * n_arms))
-    rule = decisions.DecisionRule.of(named.for_criterion(named.get(policy), bandit), problem)
+    rule = decisions.DecisionRule.of(named.for_model(named.get(policy), bandit), problem)
     active: np.ndarray = rule.active(counts[None], batch=1)[0]
     return active

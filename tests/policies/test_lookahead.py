@@ -157,7 +157,7 @@ def test_a_schedule_lists_its_choice(criterion):
         return [int((frame.state == str(state)).sum()) for state in bandit.arms[0].states]
 
     problem = Problem.of(bandit.started(counts) if criterion else bandit, 12)
-    policy = named.for_criterion(get("lookahead"), bandit)
+    policy = named.for_model(get("lookahead"), bandit)
     expected = DecisionRule.of(policy, problem).active(counts[None], batch=1)[0].tolist()
     assert chosen("lookahead") == chosen(lj.policies.lookahead()) == expected != chosen("lip")
     assert chosen("lookahead", eligible=np.repeat([False, True, False], counts)) == [0, 4, 0]

@@ -188,7 +188,7 @@ class LeastLoss:
         knapsack = _prepared(self, problem)
         assert isinstance(knapsack.groups, TiedStates)
         amounts = callbacks.call_interruptibly(_by_group, None, knapsack, placements.T)
-        pairs = zip(placements, np.moveaxis(amounts, -1, 0), strict=True)
+        pairs = zip(placements, np.moveaxis(np.asarray(amounts), -1, 0), strict=True)
         return [knapsack.groups.outcomes(*pair) for pair in pairs]
 
 
@@ -196,11 +196,12 @@ _step = partial(counts_to_arms.step, allocate, _n_states)
 
 
 def policy(name: str, rule: MenuRule) -> Policy:
-    def form(own: LeastLoss, **more: object) -> Policy:
-        parts = Policy(name, own.prepare, _step, allocate=allocate)._asdict()
-        return Policy(**parts | {"allocator": own, "stacked": True} | more)
-
+    own = LeastLoss(rule)
+    plain = Policy(name, own.prepare, _step, allocate=allocate, stacked=True, allocator=own)
     if rule is not allocation.lagrangian:
-        return form(LeastLoss(rule))
-    over_time = form(LeastLoss(rule, by_step=True), at_step=_at_step, deterministic=True)
-    return form(LeastLoss(rule), over_time=over_time)
+        return plain
+    timed = LeastLoss(rule, by_step=True)
+    over_time = plain._replace(
+        prepare=timed.prepare, at_step=_at_step, deterministic=True, stacked=True, allocator=timed
+    )
+    return plain._replace(over_time=over_time, stacked=True, allocator=own)

@@ -8,6 +8,7 @@ slacks hold those prices at first, and must leave the basis. A true slack is an 
 state, which has any number of arms.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -99,7 +100,7 @@ def divisible(tableau: Tableau, counts: Array, capacity: Array) -> tuple[Array, 
         siblings = jnp.where((basis.states == state)[:, None], basis.inverse, 0).sum(axis=0)
         row = jnp.where(key_leaves > 0, -siblings, basis.inverse[place])
         falls = jnp.where((state == _ARTIFICIAL) & (basis.amounts[place] > 0), 1, -1)
-        along = sum(falls * row[k] * costs[k] for k in range(n_resources))
+        along = reduce(jnp.add, (falls * row[k] * costs[k] for k in range(n_resources)))
         along -= _of_keys(along, keys)
         ratios = jnp.where(in_play & (along > _PIVOT), basis.reduced / along, jnp.inf)
         entering = ratios.argmin().astype(jnp.int32)

@@ -81,7 +81,7 @@ def simulate(
     }
     if bandit.has_costs:
         variables["taking"] = ("seed", "time", "state", "action"), taking
-        spent = np.tensordot(taking, bandit.costs, [(2, 3), (1, 2)])
+        spent = np.tensordot(taking, bandit.costs, ((2, 3), (1, 2)))
         variables["spent"] = ("seed", "time", "resource"), spent
         coords["action"] = list(bandit.arms[0].actions)
     else:
