@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import lipjax as lj
-from lipjax.solve.horizon import interior_point, priced_plan
+from lipjax.solve.horizon import interior_point, priced_plan, simplex
 from lipjax.solve.horizon.backward_induction import Stages
 from tests.solve.structured import repair
 
@@ -160,6 +160,16 @@ def test_the_interior_point_is_the_same_type_by_type():
     )
     np.testing.assert_allclose(by_type.subsidies, whole.subsidies, atol=1e-9)
     np.testing.assert_allclose(by_type.plan, whole.plan, atol=1e-9)
+
+
+@pytest.mark.long
+def test_discounted_queues_are_solved_by_the_interior_point_alone(monkeypatch):
+    monkeypatch.setattr(simplex, "MOST_WORK", 0)
+    bandit = lj.Bandit([queue(9), queue(14)], 0.25, discount=0.6)
+    relaxation, stages = lj.relax(bandit), Stages.of(bandit)
+    assert_optimal(relaxation)
+    trailing = interior_point.solve(stages, stages.reachable(), 1.0, cautious=True, trailing=True)
+    assert trailing.subsidies[0] / 0.25 == pytest.approx(relaxation.prices[0])
 
 
 def test_the_simplex_method_stands_in_for_the_interior_point(monkeypatch):

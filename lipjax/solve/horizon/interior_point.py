@@ -23,8 +23,10 @@ from lipjax.solve.horizon.block_angular import Solver, banded_cholesky, banded_s
 QUICK_WORK, MOST_WORK = 3e8, 1e9  # up to which it is tried first, and at all
 _MOST_ITERATIONS = 150
 _PATIENCE = 6  # iterations without progress, once the error is below `_NEAR`
+_STUCK = 30  # likewise at any error, where a trailing search can take over
 _NEAR, _CONVERGED = 1e-8, 1e-14  # the worst step's error, in all arms and in the rewards' unit
 _TO_THE_BOUNDARY, _CLEAR = 0.995, 0.9  # of the way, in a usual step and in a cautious one
+_LAG = 0.8  # the power of a step's scale by which it trails the first
 _BLOCKED, _LEAST_CENTRING = 0.3, 0.1
 
 
@@ -112,17 +114,25 @@ def least_work(stages: Stages, reached: np.ndarray) -> float:
 
 @np.errstate(all="ignore")  # what overflows fails the caller's check
 def solve(
-    stages: Stages, reached: np.ndarray, unit: float, by_type: bool = False, cautious: bool = False
+    stages: Stages,
+    reached: np.ndarray,
+    unit: float,
+    by_type: bool = False,
+    cautious: bool = False,
+    trailing: bool = False,
 ) -> PrimalDual:
     """The best iterate. `unit` is the size of the rewards that matter.
 
     If `cautious`, a corrector that is soon blocked gives way to a plain step towards the centre.
+    If `trailing`, light steps stay further from the boundary, where they could block the heavy
+    ones. That takes about twice the iterations.
     """
     programme = _BandedProgramme(stages, reached, unit, by_type)
     live = programme.live
     losses = np.ones(live.shape) + np.abs(programme.rewards)
     shares = live / live.sum(axis=1, keepdims=True) / losses
     point = _Iterate(shares, losses, np.zeros_like(programme.right))
+    lag = programme.scale**-_LAG if trailing else 1.0
     best, least, idle = point, np.inf, 0
     for _ in range(_MOST_ITERATIONS):
         solver = programme.factorise(point.shares / point.losses)
@@ -132,10 +142,11 @@ def solve(
         predictor = programme.newton_step(point, solver, -products)
         trial = _moved(point, predictor, 1.0)
         centring = ((trial.shares * trial.losses).sum() / products.sum()) ** 3
-        wanted = centring * products[live].mean() - predictor.shares * predictor.losses
+        usual = (products / lag)[live].mean() * lag
+        wanted = centring * usual - predictor.shares * predictor.losses
         corrector = programme.newton_step(point, solver, wanted - products)
         if cautious and min(_lengths(point, corrector, 1.0)) < _BLOCKED:
-            centre = max(centring, _LEAST_CENTRING) * products[live].mean()
+            centre = max(centring, _LEAST_CENTRING) * usual
             point = _moved(point, programme.newton_step(point, solver, centre - products), _CLEAR)
         else:
             point = _moved(point, corrector, _TO_THE_BOUNDARY)
@@ -144,6 +155,7 @@ def solve(
         if error < least:
             best, least = point, error
         stalled = least < _NEAR and idle >= _PATIENCE
+        stalled |= cautious and not trailing and idle >= _STUCK
         if stalled or error <= _CONVERGED or np.isnan(error):
             break
     n_resources = len(stages.budgets)

@@ -7,6 +7,7 @@ The programme, its solvers and its limits are those of `optimal_plan`.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,12 +61,14 @@ def _candidates(stages: Stages, reached: np.ndarray) -> Iterator[tuple[PrimalDua
     work = interior_point.least_work(stages, reached)
     if work <= interior_point.MOST_WORK:
         by_type = work < interior_point.work(reached)
-        solution = interior_point.solve(stages, reached, unit, by_type, cautious=True)
+        search = partial(interior_point.solve, stages, reached, by_type=by_type, cautious=True)
+        solution = search(unit)
         yield solution, ACCURACY / 10
         collected = stages.reward_scale(solution.plan)
-        if collected > _FAR * unit or 0 < collected < unit / _FAR:
-            unit = collected
-            yield interior_point.solve(stages, reached, unit, by_type, cautious=True), ACCURACY / 10
+        is_far = collected > _FAR * unit or 0 < collected < unit / _FAR
+        unit = collected if is_far else unit
+        if is_far or stages.factor < 1:
+            yield search(unit, trailing=True), ACCURACY / 10
     for solution in simplex.solutions(stages, reached, unit, None):
         yield solution, ACCURACY
 
