@@ -12,12 +12,12 @@ from lipjax.bandit import Bandit, require_two_actions
 from lipjax.batch.plan import Snapshot, Work, key_of
 from lipjax.engines.registry import FORECAST
 from lipjax.errors import LipjaxError
-from lipjax.meanfield.asymptotics.forecast.curve import NO_COSTS, Forecast, forecasts
+from lipjax.meanfield.asymptotics.forecast.curve import NO_COSTS, Forecast
 from lipjax.meanfield.attractors.verdict import verdict_memory
 from lipjax.policies import Policy, Problem, fingerprints, named
 from lipjax.solve.priority_orders import order_of
 from lipjax.sweeps.gap import measurement
-from lipjax.sweeps.gap.mean_field_limit import FIXED_SEED, verdict_of
+from lipjax.sweeps.gap.mean_field_limit import FIXED_SEED, verdict_and_law
 from lipjax.sweeps.gap.measurement import Values
 from lipjax.sweeps.records import model_label, problem_of
 
@@ -52,9 +52,9 @@ def fields_at(bandit: Bandit, policy: Policy | None, n_arms: int, sizes: Sequenc
 
 @lru_cache(maxsize=8)
 def _by_size(bandit: Bandit, policy: Policy, sizes: tuple[int, ...]) -> dict[int, Values]:
-    """All N at once, as they share the search for saddle points."""
+    """All N at once, as they share the search for saddle points with one another and the law."""
     try:
-        (curve,) = forecasts([verdict_of(bandit, policy, FIXED_SEED)], sizes)
+        curve = verdict_and_law(bandit, policy, FIXED_SEED)[1].at(sizes)
     except LipjaxError as error:  # the problem of N whole arms may still be one that can be solved
         return dict.fromkeys(sizes, withheld(str(error)))
     return dict(zip(sizes, fields(curve), strict=True))
