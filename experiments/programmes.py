@@ -87,6 +87,13 @@ def odds(count, rng):
     return Programme(_features(count, rng), _two_states(expit(base), expit(base + np.c_[[1, 0.4]])))
 
 
+def hard_to_reach(count, rng):
+    """Some almost never come back, called or not. A call multiplies everyone's odds alike."""
+    base = np.array([[-1.8], [1.5]]) + np.c_[[1.0, 0.5]] * rng.normal(size=(2, count))
+    called = base + np.c_[[1.2, 0.5]]
+    return Programme(_features(count, rng), _two_states(expit(base), expit(called)))
+
+
 def responders(count, rng):
     """Calls help some far more, and nothing on record says whom."""
     passive = np.array([rng.beta(2, 8, count), rng.beta(6, 3, count)])
@@ -100,7 +107,7 @@ def alike(count, rng):
 
 
 INFORMATIVE = logistic, bent, leaving
-USELESS = baselines, odds, responders, alike
+USELESS = baselines, odds, hard_to_reach, responders, alike
 
 
 def moved(p, states, active, rng):

@@ -8,6 +8,7 @@ Under the other action it departs by a slope times that, plus an *effect* of its
 Departures are in standard deviations of one observation. The variances of b and e, and the slope,
 are fitted to all ids, and each id gets its best linear prediction. So someone who did well without
 calls is expected to do well with them, and differs in effect only as far as people are seen to.
+For transitions the line slope·b is bent, as a change in the odds would bend it.
 """
 
 from collections.abc import Callable
@@ -29,6 +30,7 @@ _SLOPE_PRECISION = 4.0  # of its normal prior, around 1
 _MOST_VARIANCE = 0.99  # of an observation's, that can lie between ids
 _UNKNOWN_VARIANCE = 0.1  # the most that the error of a variance is taken to be
 _LEAST_KEPT = 0.02  # of an expected probability
+_LEAST_RISE = 0.1  # of the odds' curve against the baseline. A flatter one has no shape to lend
 _ROUNDS = 3  # of fitting the variances and the centre in turn
 
 
@@ -187,6 +189,24 @@ def shifted(p: np.ndarray, change: np.ndarray) -> np.ndarray:
     return p / p.sum(axis=-1, keepdims=True)
 
 
+def _bend(p: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    """[id, state, next]: what to add to the baselines, before the slope, for the other action.
+
+    A straight line promises the full effect of a call to people who hardly ever move. They would
+    then rank first, as they would keep the gain longest. Calls that multiply the odds do little
+    for them, and a log can seldom tell the two apart. Wrongly trusting the odds only forgoes some
+    gain, so their curve is taken, less its own line, which the data have settled.
+    """
+    usual, other = p[:, :, 0], p[:, :, 1]
+    own = shifted(usual, baseline * np.sqrt(usual * (1 - usual)))
+    odds = other * ratio(own, usual, 1)
+    curve = ratio(odds, odds.sum(axis=2, keepdims=True)) - other
+    curve = ratio(curve, np.sqrt(other * (1 - other)))
+    curve, centred = curve - curve.mean(axis=0), baseline - baseline.mean(axis=0)
+    rise = ratio((curve * centred).sum(axis=0), (centred**2).sum(axis=0))
+    return np.where(rise > _LEAST_RISE, ratio(curve, rise) - centred, 0)
+
+
 def of_transitions(counts: np.ndarray, expected: np.ndarray) -> Departures:
     """Both are [id, state, action, next]."""
     swap = _usual_first(counts.sum(axis=3))
@@ -212,16 +232,20 @@ def of_transitions(counts: np.ndarray, expected: np.ndarray) -> Departures:
             p = shifted(expected, centre * np.sqrt(expected * (1 - expected)))
     scale = np.sqrt(p * (1 - p))
 
+    def departures(spread: _Spread, noise: np.ndarray | None = None) -> np.ndarray:
+        standard = spread.predicted(seen, noise)
+        standard[:, :, 1] += spread.slope * _bend(p, standard[:, :, 0])
+        return swap(p - expected + scale * standard)
+
     def draw(rng: np.random.Generator) -> np.ndarray:
         sums = (_EVEN_SPREAD[:, None] * posterior).cumsum(axis=0)
         kappa = _STRENGTHS[(sums[:-1] < sums[-1] * rng.random(sums.shape[1])).sum(axis=0)]
         # Noise with the correlations of one multinomial draw, so that a row still sums to 1.
         noise = np.sqrt(p) * rng.normal(size=p.shape)
         noise = ratio(noise - p * noise.sum(axis=3, keepdims=True), scale)
-        spread = model.draw(rng, 1 / (kappa[:, None] + 1))
-        return swap(p - expected + scale * spread.predicted(seen, noise))
+        return departures(model.draw(rng, 1 / (kappa[:, None] + 1)), noise)
 
-    return Departures(swap(p - expected + scale * model.spread.predicted(seen)), draw)
+    return Departures(departures(model.spread), draw)
 
 
 def of_rewards(visits: np.ndarray, sums: np.ndarray, squares: np.ndarray) -> Departures:

@@ -218,3 +218,8 @@ def test_schedules_earn_what_they_promise(kind):
         assert abs(trial.promised - trial.gain) < 4 * trial.error
     if kind in ("bent", "leaving"):
         assert found["`--features`"].kept > 0.8
+
+
+def test_people_who_hardly_ever_come_back_do_not_get_the_calls():
+    found = made.trials(programmes.hard_to_reach, 0, ["pooled", "`--per-arm`"], count=600)
+    assert found["`--per-arm`"].gain > found["pooled"].gain

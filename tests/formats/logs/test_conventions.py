@@ -165,7 +165,7 @@ def test_other_kinds_of_file(suffix, tmp_path):
     [
         (pickle.dumps([1]), "a Python pickle"),
         (b"$FL2@(#) IBM SPSS", "an SPSS file"),
-        (gzip.compress(b"X\n\0\0\0\3\0\4"), "an R data file"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "an R data file"),
         (b"SQLite format 3\0", "an SQLite database"),
         (bytes(range(1, 200)), "a binary file"),
         (b"id,state_1,state_2,action_1,action_2\nx,a,b,0,1\n", "one row for each id and period"),
