@@ -116,7 +116,8 @@ def test_episodes_agree_with_backward_induction():
     assert (abs(sampled.gap - exact.gap) < 4 * sampled.gap_se).all()
 
 
-@pytest.mark.parametrize("criterion", [{}, pytest.param({"horizon": 4}, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("criterion", [{}, {"horizon": 4}])
 def test_costs_of_0_and_1_are_a_budget_of_at_most_m(criterion):
     arm = lj.models.random_arm(2, 3)
     costly, names = lj.Arm(arm.transitions, arm.rewards, costs=[0, 1]), ["lip", "random", "optimal"]

@@ -48,6 +48,7 @@ def test_inside_a_piece_only_whole_arms_lose():
     law = lj.gap_law(coin(0.7 + 0.5e-10))  # half a unit is left at N = 10¹⁰
     assert (law.verdict, law.law, law.rate) == ("supported", "power", 1)
     assert law.unspent == pytest.approx(1)
+    assert law.formula == "gap = O(1/N)"
     assert "two actions" in law.at(100).reason
 
 

@@ -30,7 +30,8 @@ def allocated(problem, counts, policy="lip"):
     """[population, flat state, action], checked against the budgets."""
     bandit, keys = problem.bandit, jax.random.split(jax.random.key(0), len(counts))
     own = get(policy, bandit)
-    found = np.moveaxis(jax.jit(own.allocate)(own.prepare(problem), keys, counts.T), -1, 0)
+    found = np.asarray(jax.jit(own.allocate)(own.prepare(problem), keys, counts.T))
+    found = np.moveaxis(found, -1, 0)
     assert (found >= 0).all()
     assert (found.sum(axis=2) == counts).all()
     assert not found[:, ~bandit.allowed].any()
@@ -61,12 +62,13 @@ def test_lip_comes_close_to_the_least_loss(model):
     assert (split - own).sum() < 1.5 * (split - best).sum()
 
 
+@pytest.mark.long
 def test_the_simplex_method_solves_the_programme_from_any_shares():
     relaxation = lj.relax(bandit := random_bandit(3))
     menu, rng = allocation.lagrangian(relaxation), np.random.default_rng(0)
     points = np.vstack([rng.dirichlet(np.full(9, 0.3), 20), np.eye(9)])
     rule = get("lip", bandit).allocator.divisible(relaxation)
-    found = jax.jit(lambda rule, mu: rule.shares(mu))(rule, points.T)
+    found = np.asarray(jax.jit(lambda rule, mu: rule.shares(mu))(rule, points.T))
     expected = [allocation.divisible(menu, mu, bandit.budgets).amounts for mu in points]
     assert np.moveaxis(found, -1, 0) == pytest.approx(np.array(expected), abs=1e-8)
 
@@ -80,6 +82,7 @@ def test_a_trillion_arms_leave_less_than_a_few_arms_costs(policy, n_resources):
     assert left.min(axis=1).max() < 3
 
 
+@pytest.mark.long
 def test_tied_states_are_served_uniformly_and_without_the_host():
     arm = lj.Arm(np.full((2, 3, 2), 0.5), [[0, 2, 3]] * 2, costs=[0, 1, 2])
     problem, counts = Problem.of(lj.Bandit(arm, 1.2), 20), np.tile([15, 5], (4000, 1))
@@ -95,6 +98,7 @@ def test_tied_states_are_served_uniformly_and_without_the_host():
     assert "callback" not in str(traced)
 
 
+@pytest.mark.long
 def test_scores_by_action_are_aligned_by_their_labels():
     arm = lj.Arm(np.full((2, 3, 2), 0.5), [0, 1], costs=[0, 1, 2], actions=["a", "b", "c"])
     problem = Problem.of(lj.Bandit(arm, 0.5), 20)

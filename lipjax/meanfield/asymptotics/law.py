@@ -123,6 +123,8 @@ class GapLaw:
             return f"gap ≈ {self.prefactor:.5g} · N^−3/2 · exp(−{self.rate:.6g} N)"
         if self.law == "exponential":
             return f"gap ≈ exp(−{self.rate:.6g} N), up to a power of N"
+        if self.law == "power" and self.rate == 1:
+            return "gap = O(1/N)"
         if self.law == "power":
             return f"gap ≈ {self.constant:.2g} · N^−1/2" if self.constant else "gap ∝ N^−1/2"
         if self.law == "plateau":

@@ -54,7 +54,7 @@ class _Loss(NamedTuple):
     @property
     def parts(self) -> str:
         return (
-            f"Of that, {self.share:.0%} is budget left unspent, and the rest is arms that do not "
+            f"Of that, {self.share:.0%} is budget left unspent. Any rest is from arms that do not "
             f"take their best action."
         )
 
