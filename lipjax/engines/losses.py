@@ -9,6 +9,7 @@ unused slots, and is zero under a budget of exactly M. Neither is ever negative.
 the second is λ*·E[budget − mean cost], summed over the resources.
 """
 
+import operator
 from functools import reduce
 
 import numpy as np
@@ -30,7 +31,7 @@ def by_action(*advantages: rows.Values) -> tuple[rows.Values, ...]:
     """
     maximum = advantages[0].__array_namespace__().maximum
     best: rows.Values = maximum(reduce(maximum, advantages), 0)
-    return best, *(best - own for own in advantages)
+    return best, *(operator.sub(best, own) for own in advantages)
 
 
 def by_row(problem: Problem) -> np.ndarray:
