@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from lipjax import lazy
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 if TYPE_CHECKING:
     from lipjax import models, plot, policies
