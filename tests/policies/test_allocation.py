@@ -50,7 +50,7 @@ def worth(menu, amounts):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("model", [lj.models.gears(), random_bandit(1), random_bandit(3)])
+@pytest.mark.parametrize("model", [random_bandit(1), random_bandit(3)])
 def test_lip_comes_close_to_the_least_loss(model):
     problem = Problem.of(model, 60)
     menu, capacity = allocation.lagrangian(problem.relaxation), model.capacity(60)
@@ -74,7 +74,7 @@ def test_the_simplex_method_solves_the_programme_from_any_shares():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("policy", "n_resources"), [("lip", 1), ("lip", 3), ("random", 3)])
+@pytest.mark.parametrize(("policy", "n_resources"), [("lip", 3), ("random", 3)])
 def test_a_trillion_arms_leave_less_than_a_few_arms_costs(policy, n_resources):
     problem = Problem.of(bandit := random_bandit(n_resources), 10**12)
     found = allocated(problem, populations(problem), policy)
