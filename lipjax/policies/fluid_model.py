@@ -11,6 +11,7 @@ from scipy import sparse
 
 from lipjax import rows
 from lipjax.bandit import Bandit, require_two_actions
+from lipjax.policies import sure_edges
 from lipjax.policies.interface import Problem
 from lipjax.solve import priority_orders
 from lipjax.solve.relaxation import staged
@@ -23,6 +24,7 @@ _MOST_STARTS = 48
 _NUDGE = 0.01  # of the way from μ* to a far start
 _STRETCH, _STRETCHES = 100, 10  # steps of an orbit between looks at it, and the most looks
 _ROUNDING = 1e-12
+_OUTLIER = 100  # times the usual size of an index near the margin
 
 
 class Levels(NamedTuple):
@@ -55,6 +57,7 @@ class FluidModel(NamedTuple):
     levels: Levels
     tilt: np.ndarray  # [step, state]: passive mass that LIP puts here beyond an even tie-break
     pivot: np.ndarray  # [step, state]: the share of its level that the plan has passive
+    sure: np.ndarray  # [step, edge, state]: whether that edge never crosses the budget
     budget: float
     n_arms: int
     long_run: bool
@@ -70,9 +73,10 @@ class FluidModel(NamedTuple):
         else:
             own = staged(relaxation)
             index, plan, subsidies = own.step_index, own.plan, own.subsidies
-        scores = index
+        scores, firsts, sizes = index, bandit.offsets[:-1], bandit.type_counts(problem.n_arms)
         if bandit.at_most:
             kernel = sparse.block_diag([kernel, np.ones((rows.N_ACTIONS, 1))], format="csr")
+            firsts, sizes = bandit.offsets, np.append(sizes, problem.n_active)
             unused = np.clip(bandit.budget - plan[..., 1].sum(axis=1), 0, bandit.budget)
             idle = np.column_stack([bandit.budget - unused, unused])
             plan = np.concatenate([plan, idle[:, None]], axis=1)
@@ -88,8 +92,11 @@ class FluidModel(NamedTuple):
                 pivot[step] = share[level]
             tilt = plan[..., 0] - plan.sum(axis=2) * pivot
             tilt[np.abs(tilt) < _ROUNDING] = 0
+        arms = plan.sum(axis=2) * problem.n_arms
+        by_place = sure_edges.find(kernel, firsts, sizes, problem.n_active, levels.order, arms)
+        sure = np.stack([np.take_along_axis(by_place, own, 1) for own in levels[1:]], axis=1)
         sized = bandit.budget, problem.n_arms, long_run
-        return cls(kernel, index, plan, levels, tilt, pivot, *sized)
+        return cls(kernel, index, plan, levels, tilt, pivot, sure, *sized)
 
     @property
     def size(self) -> int:
@@ -97,10 +104,26 @@ class FluidModel(NamedTuple):
 
     @property
     def price(self) -> float:
-        """What an arm typically loses by the wrong action: the scale of all costs."""
+        """What an arm typically loses by the wrong action: the scale of all costs.
+
+        A penalty far above the losses near the margin is left out, or it would hide them all."""
         mass, sizes = self.plan.sum(axis=2), np.abs(self.indices)
+        if (weights := self._near_the_margin() * (sizes > 0)).any():
+            ranked = np.argsort(sizes, axis=None)
+            running = weights.ravel()[ranked].cumsum()
+            median = sizes.ravel()[ranked[running.searchsorted(running[-1] / 2)]]
+            mass = np.where(sizes > _OUTLIER * median, 0, mass)
         typical = (mass * sizes).sum() / max(mass[sizes > 0].sum(), _TINY)
         return float(typical or sizes.max() or 1.0)
+
+    def _near_the_margin(self) -> np.ndarray:
+        """[step, state]: the mass that ranks about as the last active arm does, and that luck can
+        give the wrong action."""
+        mass, room = self.plan.sum(axis=2), min(self.budget, 1 - self.budget)
+        edges = np.stack([self.levels.edges(*own) for own in enumerate(mass[..., None])])[..., 0]
+        within = np.ptp(edges.clip(self.budget - room, self.budget + room), axis=1)
+        safe = np.where(self.indices > 0, self.sure[:, 1], self.sure[:, 0])
+        return ~safe * mass * within / (np.ptp(edges, axis=1) + _TINY)
 
     def passive(self, step: int, mass: np.ndarray) -> np.ndarray:
         """[state, path]: what LIP leaves passive of this mass."""

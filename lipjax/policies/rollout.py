@@ -38,6 +38,7 @@ class Stages(NamedTuple):
     bounds: Array  # [step, edge, state]: the first place of the state's level, and the next level's
     variance: Array  # [step, edge, state], in arms²
     fresh: Array  # the part of that which the last move adds
+    sure: Array  # [step, edge, state]: whether no noise carries that edge across the budget
     tilt: Array | None  # [step, state], in arms
     pivot: Array | None  # [step, state]: the share of the state's level that the plan has passive
 
@@ -68,10 +69,10 @@ def prepare(model: FluidModel, noise: Noise, steps: int, rounds: int, factor: fl
     variance, fresh = noise.variance * float(n_arms) ** 2, noise.fresh * float(n_arms) ** 2
     if model.long_run:
         repeated = (part.repeat(steps, axis=0) for part in (index, levels.order, bounds))
-        parts = [*repeated, variance[1:], fresh[1:], None, None]
+        parts = [*repeated, variance[1:], fresh[1:], model.sure.repeat(steps, axis=0), None, None]
     else:
         ties = [model.tilt * n_arms, model.pivot] if model.tilt.any() else [None, None]
-        parts = [index, levels.order, bounds, variance, fresh, *ties]
+        parts = [index, levels.order, bounds, variance, fresh, model.sure, *ties]
     weights = factor * (factor * _FADE) ** np.arange(steps)
     most_trades = np.ceil(_MOST_TRADES * np.sqrt(n_arms))
     numbers = np.round(model.budget * n_arms), most_trades, rounds
@@ -149,6 +150,7 @@ def _rows(values: Array, numbers: Array) -> Array:
 def _passive(stage: Stages, counts: Array, excess: Array, variance: Array) -> Array:
     """The mean passive counts under LIP, from each edge's mean `excess` over the budget."""
     over = hinge(excess, jnp.sqrt(jnp.maximum(variance - _LATTICE, _LEAST_DEVIATION**2)))
+    over = jnp.where(stage.sure[..., None], jnp.maximum(excess, 0), over)
     in_level, resting = excess[1] - excess[0], over[1] - over[0]
     share = jnp.clip(resting / jnp.maximum(in_level, _LEAST_DEVIATION), 0, 1)
     tied = (stage.bounds[1] - stage.bounds[0])[:, None]

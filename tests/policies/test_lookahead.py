@@ -57,6 +57,50 @@ def test_the_noise_of_one_move_is_multinomial():
     assert found == pytest.approx([0, expected], rel=4 * np.sqrt(2 / 200), abs=1e-20)
 
 
+def must_follow_up(waiting=(0.5, 0.5, 0), leak=0):
+    """Only acting leads to state 2, which costs a penalty unless it is served."""
+    passive, active = (
+        [[0.5, 0.5 - leak, leak], [0.2, 0.8, 0], waiting],
+        [[0.8, 0.2, 0], [0.2, 0, 0.8], [1, 0, 0]],
+    )
+    return lj.Bandit(lj.Arm.from_matrices(passive, active, [0, 0, -1000], [1, 4, 0]), 0.3)
+
+
+def must_cool_down():
+    """Only acting leads to state 2, where acting again costs a penalty."""
+    passive, active = (
+        [[0.5, 0.5, 0], [0.2, 0.8, 0], [0.5, 0.5, 0]],
+        [[0.8, 0, 0.2], [0, 0, 1], [1, 0, 0]],
+    )
+    return lj.Bandit(lj.Arm.from_matrices(passive, active, [0, 0, 0], [1, 2, -1000]), 0.5)
+
+
+@pytest.mark.parametrize(
+    ("bandit", "inner"),
+    [
+        (must_follow_up(), [True, False]),
+        (must_follow_up(waiting=(0, 0, 1)), [True, False]),
+        (must_follow_up().replace(at_most=True), [True, False]),
+        (must_follow_up(leak=1e-6), [True, False]),
+        (must_follow_up(leak=1e-2), [False, False]),
+        (must_cool_down(), [True, True]),  # and only resting leads to state 1
+        (lj.load("nonindexable"), [False, False]),
+    ],
+)
+def test_edges_that_luck_cannot_carry_across_the_budget(bandit, inner):
+    model = fluid_model.FluidModel.of(Problem.of(bandit, 10))
+    assert model.sure[0, 1, model.levels.order[0, :2]].tolist() == inner
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "bandit", [must_follow_up(), must_follow_up().replace(horizon=5), must_cool_down()]
+)
+def test_a_penalty_that_is_never_paid_does_not_scare_it(bandit):
+    lip, ours, _ = exact_gaps(bandit, 10)
+    assert ours <= 1.03 * lip + 1e-12
+
+
 @pytest.mark.parametrize(
     ("model", "near", "worst"),
     [("nonindexable", 0, 0), ("cycle", 0.009598, 0.009598), ("conveyor", 0, 0.0125)],
@@ -75,6 +119,15 @@ def test_far_from_every_border_it_is_lip_and_plans_nothing(n_arms, x64):
     counts = populations(problem, 20)
     expected = lip.allocate(lip.prepare(problem), jax.random.key(0), counts.T).T
     assert (DecisionRule.of(get("lookahead"), problem).active(counts) == expected).all()
+
+
+@pytest.mark.parametrize(("shares", "budget"), [([9, 1], 0.36), ([1, 9], 0.04)])
+def test_a_huge_unpaid_penalty_does_not_set_the_price(shares, budget):
+    barred = lj.Arm.from_matrices([[1]], [[1]], [0], [-1e9], name="barred")
+    cycle = lj.load("cycle")
+    both = lj.Bandit([cycle.arms[0], barred], budget, shares=shares)
+    alone, beside = (fluid_model.FluidModel.of(Problem.of(own, 10_000)) for own in (cycle, both))
+    assert beside.price == pytest.approx(alone.price, rel=1e-4)
 
 
 def test_too_many_states_to_plan_name_lp_update(monkeypatch, x64):
