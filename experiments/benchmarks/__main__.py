@@ -3,7 +3,10 @@
 import subprocess
 import sys
 
-NAMES = "engines commands surveys tails horizons solvers learners logs cohort lookahead actions"
+NAMES = (
+    "engines commands surveys tails forecasts lookahead actions horizons solvers learners logs "
+    "cohort"
+)
 
 for name in NAMES.split():
     subprocess.run([sys.executable, "-m", f"experiments.benchmarks.{name}"], check=True)

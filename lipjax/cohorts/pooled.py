@@ -26,7 +26,7 @@ class ArmParameters(NamedTuple):
     r: np.ndarray  # [row]
 
 
-class Places(NamedTuple):
+class ArmPlaces(NamedTuple):
     """Where some arms of one size lie in a layout."""
 
     flat: np.ndarray  # [arm, state]
@@ -68,11 +68,11 @@ class EntryLayout(NamedTuple):
         """A draw of each row, of which `p` is the estimate."""
         return self.normalised(self.normalised(rng.gamma(weights)) + _KEPT * p)
 
-    def places(self, members: np.ndarray) -> Places:
+    def places(self, members: np.ndarray) -> ArmPlaces:
         states = np.arange(self.sizes[members[0]])
         flat = self.offsets[members, None] + states
         own = rows.of(flat[..., None], np.arange(self.n_actions), self.n_actions)
-        return Places(flat, own, self.begins[own][..., None] + states)
+        return ArmPlaces(flat, own, self.begins[own][..., None] + states)
 
     def blocks(self, model: ArmParameters, members: np.ndarray | None = None) -> list[Block]:
         """As `Bandit.blocks`, without building its arms. All of them, or the `members`."""

@@ -31,7 +31,7 @@ _INTERCEPT = 10.0  # its prior variance
 _MOST_STEPS, _CONVERGED = 30, 0.02  # of Newton's method, and a gain in log-likelihood that ends it
 
 
-class Sample(NamedTuple):
+class PairSample(NamedTuple):
     """What was seen in one (state, action), with a row for each id that was there."""
 
     terms: np.ndarray  # [id, term]
@@ -50,7 +50,7 @@ def contrasts(seen: np.ndarray) -> np.ndarray:
 
 def multinomial(
     terms: np.ndarray, person: np.ndarray, counts: np.ndarray, p: np.ndarray, basis: np.ndarray
-) -> Sample:
+) -> PairSample:
     """Counts [id, next], whose logits depart from those of `p` [next] along the `basis`."""
     possible = p > 0
     counts, offset, basis = counts[:, possible], np.log(p[possible]), basis[possible]
@@ -64,10 +64,12 @@ def multinomial(
         spread = np.tensordot(chances, squares, 1) - mean[:, :, None] * mean[:, None]
         return (counts * logs).sum(), counts @ basis - visits * mean, visits[..., None] * spread
 
-    return Sample(terms, person, likelihood)
+    return PairSample(terms, person, likelihood)
 
 
-def normal(terms: np.ndarray, person: np.ndarray, sums: np.ndarray, visits: np.ndarray) -> Sample:
+def normal(
+    terms: np.ndarray, person: np.ndarray, sums: np.ndarray, visits: np.ndarray
+) -> PairSample:
     """Each id's sum of so many values, which have variance 1."""
     sums, visits = sums[:, None], visits[:, None]
 
@@ -75,7 +77,7 @@ def normal(terms: np.ndarray, person: np.ndarray, sums: np.ndarray, visits: np.n
         value = (linear * (sums - visits * linear / 2)).sum()
         return value, sums - visits * linear, visits[..., None]
 
-    return Sample(terms, person, likelihood)
+    return PairSample(terms, person, likelihood)
 
 
 class RidgeFit(NamedTuple):
@@ -105,7 +107,7 @@ class _Expansion(NamedTuple):
 
 
 class Regression(NamedTuple):
-    samples: Sequence[Sample]  # [row], for some of the states
+    samples: Sequence[PairSample]  # [row], for some of the states
     kinds: TermKinds
     width: int  # linear predictors
     fold: np.ndarray  # [person]: below `N_FOLDS`, or equal to it for one who is never held out

@@ -7,7 +7,7 @@ import numpy as np
 
 from lipjax import rows
 from lipjax.engines import losses
-from lipjax.engines.importance.branching import Aim
+from lipjax.engines.importance.branching import BorderTilts
 from lipjax.engines.importance.tilted import Design
 from lipjax.estimates import run_lengths
 from lipjax.meanfield.asymptotics import distant_borders, dominant_paths
@@ -157,11 +157,13 @@ def _size(crossing: BorderCrossing, n_arms: int, least_rate: float) -> float:
     return float(crossing.price * overshoot * chance)
 
 
-def _aims(region: Region, problem: Problem, routes: list[Route], shares: np.ndarray) -> list[Aim]:
+def _aims(
+    region: Region, problem: Problem, routes: list[Route], shares: np.ndarray
+) -> list[BorderTilts]:
     row_owners, slot_owner = _owners(region, [route.border for route in routes])
     row_losses, slot_loss, n_arms = losses.by_row(problem), losses.by_slot(problem), problem.n_arms
     return [
-        Aim(
+        BorderTilts(
             row_losses=np.where(row_owners == k, row_losses, 0.0),
             slot_loss=slot_loss if slot_owner == k else 0.0,
             tilts=region.field.expand(route.tilts),
@@ -197,6 +199,8 @@ def _untilted(
     """`weighed` says that the borders were searched, and that no rare one matters."""
     row_losses, slot_loss = losses.by_row(problem), losses.by_slot(problem)
     incomplete = not weighed and prices_vary_widely(problem)
-    aim = Aim(row_losses, slot_loss, np.zeros((1, len(centre))), np.zeros(1), np.ones(1), 0.0, 1.0)
+    aim = BorderTilts(
+        row_losses, slot_loss, np.zeros((1, len(centre))), np.zeros(1), np.ones(1), 0.0, 1.0
+    )
     horizon = _UNTILTED_MIXING_TIMES * run_lengths.mixing_time(policy, problem, "stationary")
     return Design(policy, problem, centre, [aim], horizon, incomplete)

@@ -10,7 +10,7 @@ import lipjax as lj
 from experiments.learners import continuous, machine
 from lipjax.batch.plan import finish
 from lipjax.sweeps.jobs.learn.job import plan_on_function
-from lipjax.sweeps.jobs.learn.learning_run import Request
+from lipjax.sweeps.jobs.learn.learning_run import LearningRequest
 from tests import plain
 
 BANDIT = lj.load("nonindexable", 0.3)
@@ -28,7 +28,7 @@ ARM = as_function(BANDIT.arms[0].transitions, BANDIT.arms[0].rewards)
 
 
 def cell(function, algorithm="model", n_states=3, start=None, **changes):
-    request = Request(algorithm, 10, 200, 2, 0, "default", changes)
+    request = LearningRequest(algorithm, 10, 200, 2, 0, "default", changes)
     return plan_on_function(function, 0.3, n_states, start, request).cells[0]
 
 

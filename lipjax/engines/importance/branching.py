@@ -14,7 +14,7 @@ _MAX_BRANCHES = 256
 _UNEXPLAINED = 0.05  # the relative variance allowed for what the tilts miss along a trunk
 
 
-class Aim(NamedTuple):
+class BorderTilts(NamedTuple):
     """Tilts that steer the counts to one border. Any tilts give an unbiased estimate."""
 
     row_losses: np.ndarray  # [row]: those that it counts. Each loss is counted by one aim
@@ -45,7 +45,7 @@ class Programme(NamedTuple):
         return int(self.times[-1] - self.times[0] + 1)
 
 
-def programme(aim: Aim, horizon: int) -> Programme:
+def programme(aim: BorderTilts, horizon: int) -> Programme:
     """The fork that gives the least variance for the work, on paths of at least `horizon` steps.
 
     The variances are those of a normal end point. A trunk that fixes a share f of that point's

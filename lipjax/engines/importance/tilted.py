@@ -16,7 +16,7 @@ from jax import Array, lax
 from scipy.special import logsumexp
 
 from lipjax import rows
-from lipjax.engines.importance.branching import CHUNK, Aim, programme
+from lipjax.engines.importance.branching import CHUNK, BorderTilts, programme
 from lipjax.engines.interface import Footprint
 from lipjax.engines.runtime import devices
 from lipjax.engines.runtime.loop import Advance, Body, Loop, Replicates, Run, Stretch
@@ -155,7 +155,7 @@ class Design:
         policy: Policy,
         problem: Problem,
         centre: np.ndarray,
-        aims: list[Aim],
+        aims: list[BorderTilts],
         horizon: int,
         incomplete: bool = False,
     ) -> None:
@@ -183,7 +183,7 @@ class Design:
         return min(own.horizon for own in self.programmes)
 
     @property
-    def rarest_aim(self) -> Aim:
+    def rarest_aim(self) -> BorderTilts:
         """Among those that carry a fair share of the gap. Plain simulation would wait for it."""
         fair = _FAIR_SHARE * max(aim.share for aim in self.aims)
         return max((aim for aim in self.aims if aim.share >= fair), key=lambda aim: aim.depth)
@@ -318,7 +318,7 @@ class TiltedRun(Run[None]):
         return LogSums(total - trunks, squares - 2 * trunks, largest - trunks)
 
 
-def _model(design: Design, ranking: Ranking, aim: Aim) -> TiltedModel:
+def _model(design: Design, ranking: Ranking, aim: BorderTilts) -> TiltedModel:
     slot_loss = np.array(aim.slot_loss, float)
     return TiltedModel(ranking, design.seats, design.splits.tree, aim.row_losses, slot_loss)
 

@@ -37,7 +37,7 @@ _BYTES_A_PAIR = 96  # of step and state: the relaxation, the prices and a policy
 Values = TypeVar("Values", np.ndarray, Array)
 
 
-class Prices(NamedTuple, Generic[Values]):
+class StepLosses(NamedTuple, Generic[Values]):
     """What is lost at each step, as `losses` has it for the long run."""
 
     advantages: tuple[Values, ...]  # [step, flat state], for `losses.by_action`
@@ -45,11 +45,11 @@ class Prices(NamedTuple, Generic[Values]):
     unit: Values | None  # [step, resource]: with costs, for each unit that is left unspent
 
 
-def prices(problem: Problem) -> Prices[np.ndarray]:
+def prices(problem: Problem) -> StepLosses[np.ndarray]:
     relaxation, bandit = staged(problem.relaxation), problem.bandit
     unit = relaxation.step_prices if bandit.has_costs else None
     slot = losses.slot_prices(bandit, relaxation.step_prices)
-    return Prices(losses.beyond_passive(relaxation.step_advantage), slot, unit)
+    return StepLosses(losses.beyond_passive(relaxation.step_advantage), slot, unit)
 
 
 def loss_at(problem: Problem, visits: np.ndarray, step: int) -> np.ndarray:
@@ -117,7 +117,7 @@ class _EpisodeSetting(NamedTuple):
     model: Model
     start: np.ndarray  # as the layout draws it, for one replicate
     weights: Array  # [step]
-    prices: Prices[Array]
+    prices: StepLosses[Array]
     rewards: tuple[Array, ...]  # for each action, [flat state]
     caps: Array  # the flat states that stand for an unbounded tail
     budget: Budget

@@ -56,7 +56,7 @@ class Routes(NamedTuple):
     direct: bool  # whether the cheapest is also the cheapest way out of the fixed point's piece
 
 
-class _Outcome(NamedTuple):
+class _BorderSearch(NamedTuple):
     border: Border
     search: RateBounds
     at_edge: bool
@@ -170,11 +170,11 @@ def _compare(
     search: Callable[[Border, float], RateBounds],
     within: float,
     ceiling: float = np.inf,
-) -> list[_Outcome]:
+) -> list[_BorderSearch]:
     """Search the borders that the noise may reach, each only as far as it could still matter."""
     reaches = [(border, region.reach(border, split)) for border in borders]
     reaches.sort(key=lambda pair: (pair[1] == "edge", pair[0].margin))
-    outcomes: list[_Outcome] = []
+    outcomes: list[_BorderSearch] = []
     for border, reach in reaches:
         if reach == "never" or (whole and reach == "edge"):
             continue
@@ -185,7 +185,7 @@ def _compare(
             found = search(border, limit)
         if reach == "edge":
             found = found._replace(route=None)
-        outcomes.append(_Outcome(border, found, reach == "edge"))
+        outcomes.append(_BorderSearch(border, found, reach == "edge"))
     if len(outcomes) == 2 and not outcomes[0].search.route and outcomes[1].search.route:
         # With a rate to beat, a bound may do where no route was found.
         first = outcomes[0]
@@ -194,13 +194,13 @@ def _compare(
     return outcomes
 
 
-def _ceiling(outcomes: list[_Outcome], within: float) -> float:
+def _ceiling(outcomes: list[_BorderSearch], within: float) -> float:
     """The rate above which a border does not matter."""
     rates = [outcome.search.route.rate for outcome in outcomes if outcome.search.route]
     return min(rates, default=np.inf) * (1 + SAME_RATE) + within
 
 
-def _settled(outcomes: list[_Outcome], within: float) -> list[Route]:
+def _settled(outcomes: list[_BorderSearch], within: float) -> list[Route]:
     """The routes that matter, if no border without one could be cheaper."""
     for outcome in outcomes:
         if not outcome.search.route and not outcome.search.least > _ceiling(outcomes, 0.0):

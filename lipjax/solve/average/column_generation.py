@@ -26,7 +26,7 @@ _ROUNDS_A_ROW = 1000  # far more than a search takes
 _COLUMNS_A_ROW = 12  # that are kept
 
 
-class Column(NamedTuple):
+class PolicyColumn(NamedTuple):
     actions: list[np.ndarray]  # by block: [type, state]
     gain: np.ndarray  # [type, term], from the type's anchor
 
@@ -34,7 +34,7 @@ class Column(NamedTuple):
 class Mix(NamedTuple):
     """A solution of the master programme."""
 
-    columns: list[Column]
+    columns: list[PolicyColumn]
     weights: np.ndarray  # [column]
     prices: np.ndarray  # [resource]
     degenerate: bool  # whether other prices may do as well
@@ -47,13 +47,13 @@ class ColumnGeneration:
         self.values = [evaluate(own, np.zeros(own.flat.shape, np.int8)) for own in self.mdps]
         self._columns = [self._column()]  # the first spends nothing, and so is always feasible
 
-    def _column(self) -> Column:
+    def _column(self) -> PolicyColumn:
         gain = np.empty((len(self.bandit.arms), 1 + len(self.bandit.budgets)))
         for mdps, values in zip(self.mdps, self.values, strict=True):
             gain[mdps.types] = values.gain[np.arange(len(mdps.types)), self.anchors[mdps.types]]
-        return Column([values.actions.copy() for values in self.values], gain)
+        return PolicyColumn([values.actions.copy() for values in self.values], gain)
 
-    def best_at(self, prices: np.ndarray) -> Column:
+    def best_at(self, prices: np.ndarray) -> PolicyColumn:
         """The optimal policies at these prices, whose values are then in `values`."""
         for mdps, values in zip(self.mdps, self.values, strict=True):
             optimise(mdps, values, prices)
@@ -81,7 +81,7 @@ class ColumnGeneration:
             basis = self._pruned(basis)
         return mix
 
-    def _improves(self, column: Column, mix: Mix) -> bool:
+    def _improves(self, column: PolicyColumn, mix: Mix) -> bool:
         if any(np.array_equal(column.gain, known.gain) for known in self._columns):
             return False
         heaviest = mix.columns[int(mix.weights.argmax())]
@@ -113,7 +113,7 @@ class ColumnGeneration:
 
 
 def _differences(
-    columns: Sequence[Column], reference: Column, shares: np.ndarray
+    columns: Sequence[PolicyColumn], reference: PolicyColumn, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """[column, term]: each one's lead, and the size of the gains that do not cancel in it."""
     leads, sizes = [], []
@@ -125,7 +125,7 @@ def _differences(
 
 
 def _master(
-    columns: list[Column], shares: np.ndarray, budgets: np.ndarray, basis: np.ndarray
+    columns: list[PolicyColumn], shares: np.ndarray, budgets: np.ndarray, basis: np.ndarray
 ) -> tuple[Mix, np.ndarray]:
     """The revised simplex method, from a feasible basis. Each budget is its own row's unit."""
     n_slacks, basis = len(budgets), basis.copy()

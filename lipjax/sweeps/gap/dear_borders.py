@@ -11,7 +11,7 @@ from scipy import special
 
 from lipjax import rows
 from lipjax.engines import losses
-from lipjax.engines.importance.branching import Aim
+from lipjax.engines.importance.branching import BorderTilts
 from lipjax.estimates import importance_design
 from lipjax.estimates.diagnostics import Diagnostic
 from lipjax.estimates.intervals import GapEstimate
@@ -74,7 +74,9 @@ def _most_shares(policy: Policy, problem: Problem, visits: np.ndarray) -> np.nda
     return np.where(margins > 0, np.minimum(chances, np.append(rows.join(mass, mass), 1)), 0)
 
 
-def _missed(aim: Aim, dear: np.ndarray, counts: np.ndarray, n_arms: int, total: float) -> float:
+def _missed(
+    aim: BorderTilts, dear: np.ndarray, counts: np.ndarray, n_arms: int, total: float
+) -> float:
     """Roughly the part of the gap that is missing at an aim's border, if its count were normal."""
     prices = np.append(aim.row_losses, aim.slot_loss)
     own = prices > 0

@@ -14,7 +14,7 @@ from lipjax.learning import costs, driver, function_arms, networks
 from lipjax.learning.algorithms import fixed_index
 from lipjax.learning.interface import Outline, active_of
 from lipjax.sampling.philox import replicate_streams
-from lipjax.sweeps.jobs.learn.learning_run import LearningRun, Request, divergence_note
+from lipjax.sweeps.jobs.learn.learning_run import LearningRequest, LearningRun, divergence_note
 from lipjax.sweeps.records import model_label
 
 _BURN_IN, _BATCHES = 4, 20  # stretches of a trial
@@ -36,7 +36,7 @@ class FunctionCell:
         budget: float | None,
         n_states: int | None,
         start: function_arms.Start | None,
-        request: Request,
+        request: LearningRequest,
     ) -> "FunctionCell":
         if budget is None:
             raise LipjaxError("an arm given as a function needs `budget`, the share that is active")

@@ -25,7 +25,12 @@ from lipjax.solve.relaxation import check_bandit
 from lipjax.sweeps.gap.long_run import GapCell
 from lipjax.sweeps.gap.options import Options
 from lipjax.sweeps.jobs.learn.function_cell import FunctionCell
-from lipjax.sweeps.jobs.learn.learning_run import LearningRun, Request, Truth, divergence_note
+from lipjax.sweeps.jobs.learn.learning_run import (
+    LearningRequest,
+    LearningRun,
+    Truth,
+    divergence_note,
+)
 from lipjax.sweeps.records import about, model_files, model_label, problem_of, state_labels
 
 if TYPE_CHECKING:
@@ -188,7 +193,7 @@ def plan_learning(
 ) -> Plan:
     require_long_run(bandit, "learning")
     require_two_actions(bandit, "learning")
-    request = Request(algorithm, n_arms, steps, seeds, seed, preset, changes)
+    request = LearningRequest(algorithm, n_arms, steps, seeds, seed, preset, changes)
     course = LearningRun.of(request, np.diff(bandit.offsets).max())
     problem_of(bandit, course.n_arms)
     if bandit.at_most:
@@ -204,7 +209,7 @@ def plan_on_function(
     budget: float | None,
     n_states: int | None,
     start: Start | None,
-    request: Request,
+    request: LearningRequest,
 ) -> Plan:
     cell = FunctionCell.plan(function, budget, n_states, start, request)
     record = _about(None, cell.course, request.preset)
@@ -247,7 +252,7 @@ def learn(
     numbered states by default. The result then holds no exact values.
     """
     if callable(bandit):
-        request = Request(algorithm, n_arms, steps, seeds, seed, preset, settings)
+        request = LearningRequest(algorithm, n_arms, steps, seeds, seed, preset, settings)
         plan = plan_on_function(bandit, budget, n_states, start, request)
     else:
         check_bandit(bandit)

@@ -17,7 +17,7 @@ from lipjax.sampling.philox import replicate_streams
 TRACE_POINTS = 200
 
 
-class Request(NamedTuple):
+class LearningRequest(NamedTuple):
     """The arguments of `learn`, not yet checked."""
 
     algorithm: str
@@ -66,7 +66,7 @@ class LearningRun:
     seed: int
 
     @classmethod
-    def of(cls, request: Request, most_states: int) -> "LearningRun":
+    def of(cls, request: LearningRequest, most_states: int) -> "LearningRun":
         algorithm, steps, seeds = request.algorithm, request.steps, request.seeds
         n_arms = checked_integer("the number of arms N", request.n_arms, 2, arms.MAX_ARMS)
         settings = presets.choose(algorithm, request.preset, n_arms, **request.changes)
