@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _HEADER = ["type", "state", "lagrangian", "lagrangian_se", "whittle", "passive_seen", "active_seen"]
 _OPTIMISTIC = ", optimistic: it takes the fitted model for the truth"
+_EXCEEDED = ", below expected: both are estimates, so the lower is the safer to quote"
 _BY_ID = ["type", "state", "lowest tenth", "median index", "highest tenth", *_HEADER[-2:]]
 
 
@@ -111,7 +112,7 @@ def command(
             output.say("Each id has indices of its own. --out or --json gives them all.")
         else:
             shown = (
-                [kind, state, output.with_error(index, error), _shown(whittle), *seen]
+                [kind, state, _with_error(index, error), _shown(whittle), *seen]
                 for kind, state, index, error, whittle, *seen in _rows(model, whittles)
             )
             output.table([name for name in _HEADER if name != "lagrangian_se"], shown, left=2)
@@ -152,7 +153,7 @@ def _report_prices(model: "Estimated", out: Path | None, json: bool) -> None:
         output.say(f"bound     {solution.bound:.6g} per arm and step{_OPTIMISTIC}")
         output.say(f"prices    {prices} per unit of cost")
         output.say()
-        shown = ([*line[:3], output.with_error(*line[3:5]), line[5]] for line in lines)
+        shown = ([*line[:3], _with_error(*line[3:5]), line[5]] for line in lines)
         output.table(["type", "state", "action", "advantage", "seen"], shown, left=3)
     if out:
         header = ["type", "state", "action", "advantage", "advantage_se", "seen"]
@@ -203,6 +204,8 @@ def _say_rewards(model: "Estimated") -> None:
         )
         output.say(f"random    {random} with the same number of calls")
     caveat = _OPTIMISTIC if model.is_optimistic else ""
+    if reward > solution.bound and not math.isclose(reward, solution.bound):
+        caveat = _EXCEEDED
     output.say(f"bound     {solution.bound:.6g} per arm and step{caveat}")
     output.say(f"subsidy   {solution.subsidy:.6g} for the passive action")
     output.say()
@@ -210,6 +213,11 @@ def _say_rewards(model: "Estimated") -> None:
 
 def _shown(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.4g}"
+
+
+def _with_error(value: float, error: float) -> str:
+    """An estimate is not exact just because no draw moved it."""
+    return output.with_error(value, error) if error > 0 else _shown(value)
 
 
 def _spreads(model: "Estimated") -> Iterator[list]:

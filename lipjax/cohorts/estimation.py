@@ -218,7 +218,8 @@ def _estimated(fit: LogFit, settings: Bandit, missing: tuple[str, ...]) -> _Outc
 
     is_cheap = long_run and not per_id and isinstance(solution, Relaxation)
     solver = exactly if is_cheap else roughly
-    doubts = standard_errors.of_index(found, solution.flat_index, fit.arms, solver, per_id)
+    inert = fit.by_arm(np.concatenate([own.inert for own in record.types]))
+    doubts = standard_errors.of_index(found, solution.flat_index, fit.arms, solver, per_id, inert)
     errors = doubts.errors
     vars(found).update(
         record=record,
@@ -284,7 +285,10 @@ def _solution(bandit: Bandit, aim: Aim, fit: LogFit) -> Relaxation | Prices:
             if not has_final:
                 way_out = ". More smoothing links all the states" if fit.smoothing < 1 else ""
                 raise LipjaxError(f"{error}{way_out}") from None
-    return single_subsidy.solve(bandit.blocks, aim)
+    prices = single_subsidy.solve(bandit.blocks, aim)
+    if bandit.horizon is None:
+        return prices
+    return prices._replace(bound=single_subsidy.horizon_bound(bandit.blocks, aim, prices.subsidy))
 
 
 def _possible(expected: Expected, rewards: np.ndarray) -> Expected:

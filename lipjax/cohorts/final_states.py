@@ -50,7 +50,7 @@ def find(log: Log, conventions: Conventions, smoothing: float) -> FinalStates:
         log = log._replace(moved=np.where(leaves, -1, log.moved))
     latest = np.bincount(log.state, log.weight, len(final))
     if log.endings is not None:
-        stopped = log.endings.early & ~final[log.endings.state]
+        stopped = _dropped_out(log, final)
         remaining = log.endings.state[~stopped] if exits else log.endings.state
         latest = np.bincount(remaining, minlength=len(final))
         if exits:
@@ -61,6 +61,19 @@ def find(log: Log, conventions: Conventions, smoothing: float) -> FinalStates:
     arrivals = log.moved[(log.moved >= 0) & (log.moved != log.state)]
     entered = final & (np.bincount(label_of[arrivals], minlength=len(names)) > 0)[label_of]
     return FinalStates(log, final, entered, _laws(log, np.where(final, 0, latest)), notes)
+
+
+def _dropped_out(log: Log, final: np.ndarray) -> np.ndarray:
+    """bool [id]: those whose absence at the end is more likely an exit than a break.
+
+    The chance of an exit in a step comes from those who still count, so the two are found in turn.
+    """
+    assert log.endings is not None
+    stopped = log.endings.early & ~final[log.endings.state]
+    n_steps = max(np.count_nonzero(~final[log.state]), 1)
+    while (ordinary := stopped & (log.endings.gap_chance > stopped.sum() / n_steps)).any():
+        stopped &= ~ordinary
+    return stopped
 
 
 def _named(log: Log, flags: np.ndarray) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from lipjax.bandit import Bandit, Block, Criterion
 from lipjax.cohorts.multichain import RETURN
@@ -92,8 +93,46 @@ def solve(
     every = sum(len(block.types) for block in blocks) // _SAMPLE
     if not roughly or every < 2:
         return _Dual(blocks, aim).minimum()
-    sample = [Block._make(part[::every] for part in block) for block in blocks]
-    return _Dual(blocks, aim, near).at(_Dual(sample, aim).minimum().subsidy)
+    return _Dual(blocks, aim, near).at(_Dual(_sample(blocks, every), aim).minimum().subsidy)
+
+
+def _sample(blocks: Sequence[Block], every: int) -> list[Block]:
+    return [Block._make(part[::every] for part in block) for block in blocks]
+
+
+def horizon_bound(blocks: Sequence[Block], aim: Aim, near: float) -> float:
+    """A bound for the horizon itself, from the best constant subsidy around `near`.
+
+    That of `solve` is none: its discount gives weight to steps after the horizon, when more people
+    have left. Every subsidy gives a bound, so a rough search on a sample is enough.
+    """
+    sample = _sample(blocks, max(sum(len(block.types) for block in blocks) // _SAMPLE, 1))
+    reach = abs(near) + (max(np.ptp(block.rewards) for block in blocks) or 1.0)
+    best = minimize_scalar(
+        lambda subsidy: _horizon_dual(sample, aim, subsidy),
+        bounds=(0 if aim.at_most else near - reach, near + reach),
+        options={"xatol": 1e-4 * reach},
+    )
+    return _horizon_dual(blocks, aim, float(best.x))
+
+
+def _horizon_dual(blocks: Sequence[Block], aim: Aim, subsidy: float) -> float:
+    """By backward induction, until each further step adds what the last one did."""
+    weights, factor = aim.criterion.weights(), aim.criterion.factor
+    start, total = aim.start_of(blocks), 0.0
+    for block in blocks:
+        rewards = block.rewards + np.array([subsidy, 0])
+        values, added = np.zeros((2, *block.flat.shape))
+        settled = _SOLVED * np.ptp(rewards)
+        for step in range(1, len(weights) + 1):
+            q = rewards + factor * np.einsum("kxuy,ky->kxu", block.transitions, values)
+            before, added = added, np.maximum(q[..., 0], q[..., 1]) - values
+            values = values + added
+            if np.abs(added - factor * before).max() * (len(weights) - step) <= settled:
+                values += added * weights[1 : len(weights) - step + 1].sum() / weights[0]
+                break
+        total += weights[0] * (start[block.flat] * values).sum()
+    return float(total) - subsidy * (1 - aim.budget)
 
 
 def q_values(block: Block, active: np.ndarray, rewards: np.ndarray, discount: float) -> np.ndarray:

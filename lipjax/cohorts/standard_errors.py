@@ -36,15 +36,22 @@ def of_index(
     fit: FittedArms,
     solver: Callable[[ArmParameters], np.ndarray],
     per_id: bool,
+    inert: np.ndarray,
 ) -> IndexErrors:
-    """The `solver` may be a rougher one than that of `index`, as only its changes count."""
+    """The `solver` may be a rougher one than that of `index`, as only its changes count. Nobody is
+    called in the `inert` states, bool [flat state], so their order does not matter."""
     seconds = ((1e-4 if per_id else 2e-5) + 1e-8 * fit.layout.sizes.astype(float) ** 3).sum()
     misses = _misses(fit, solver, seconds)
     if misses is None:
         return IndexErrors(np.full(bandit.n_states, np.nan), [_UNSOLVED])
     floor = _ROUNDING * max(np.abs(index).max(), np.abs(bandit.rewards).max())
     errors = _errors(misses)
-    notes = _order_note(bandit, index, index + misses, floor, per_id)
+    # A rougher solver may put the margin at another state, whose index then never varies. The
+    # changes are measured from the state that is marginal in `index` instead.
+    margin = np.abs(index).argmin()
+    if ((errors < floor) & (np.abs(index) > floor)).any() and abs(index[margin]) <= floor:
+        errors = np.maximum(errors, _errors(misses - misses[:, [margin]]))
+    notes = _order_note(bandit, index, index + misses, floor, per_id, inert)
     return IndexErrors(np.where(errors < floor, 0, errors), notes)
 
 
@@ -94,14 +101,24 @@ def _errors(misses: np.ndarray) -> np.ndarray:
 
 
 def _order_note(
-    bandit: Bandit, index: np.ndarray, draws: np.ndarray, floor: float, per_id: bool
+    bandit: Bandit,
+    index: np.ndarray,
+    draws: np.ndarray,
+    floor: float,
+    per_id: bool,
+    inert: np.ndarray,
 ) -> list[str]:
-    """On neighbours in the order that other data might swap. For ids, within each one."""
+    """On neighbours in the order that other data might swap. For ids, within each one, and only
+    between a state in which it is called and one in which it is not."""
     group = bandit.type_of if per_id else np.zeros(bandit.n_states, int)
     order = np.lexsort([-index, group])
+    order = order[~inert[order]]
     above, below = order[:-1], order[1:]
     swapped = (np.diff(draws[:, order]) > floor).mean(axis=0)
-    doubtful = np.flatnonzero((swapped > _TAIL) & (group[above] == group[below]))
+    matters = group[above] == group[below]
+    if per_id:
+        matters &= (index[above] >= -floor) & (index[below] < -floor)
+    doubtful = np.flatnonzero((swapped > _TAIL) & matters)
     if not len(doubtful):
         return []
 
@@ -111,9 +128,9 @@ def _order_note(
         return f"{label} of {bandit.arms[kind].name!r}" if len(bandit.arms) > 1 else label
 
     if per_id:
-        ids = np.unique(group[above[doubtful]])
-        which = f"for {len(ids):,} of {len(bandit.arms):,} ids"
-    else:
-        pairs = (f"{named(above[at])} over {named(below[at])}" for at in doubtful)
-        which = f"at the 5% level: {listing(pairs, 6)}"
-    return [f"the data cannot settle the order of the states {which}"]
+        return [
+            f"for {len(doubtful):,} of {len(bandit.arms):,} ids, more data could change in which "
+            f"state a call is best. That is usual, and the expected reward allows for it"
+        ]
+    pairs = (f"{named(above[at])} over {named(below[at])}" for at in doubtful)
+    return [f"the data cannot settle the order of the states at the 5% level: {listing(pairs, 6)}"]

@@ -21,12 +21,13 @@ class Problem(NamedTuple):
     relaxation: Relaxation
     n_arms: int
     n_active: int  # 0 with costs, where `bandit.capacity(n_arms)` is what may be spent
+    unsized: Bandit | None = None  # before its budget and shares were rounded to whole arms
 
     @classmethod
     def of(cls, bandit: Bandit, n_arms: int) -> "Problem":
         sized = bandit.at_size(n_arms)
         n_active = 0 if bandit.has_costs else bandit.n_active(n_arms)
-        return cls(sized, relax(sized), int(n_arms), n_active)
+        return cls(sized, relax(sized), int(n_arms), n_active, bandit)
 
 
 class Outcomes(NamedTuple):

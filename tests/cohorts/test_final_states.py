@@ -6,6 +6,7 @@ import pytest
 
 import lipjax as lj
 from experiments import logs as made
+from lipjax.cohorts import single_subsidy
 
 pytestmark = pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 LABELS = np.array(["absent", "attending", "died"])
@@ -106,3 +107,53 @@ def test_a_term_that_was_served_is_no_exit(full):
     alive = full[full.groupby("id").state.transform("last") != "died"]
     model = lj.estimate(alive.assign(time=alive.time + alive.id % 5), 0.2, exit="left")
     assert not model.arms[0].transitions[:2, :, 2].any()
+
+
+def attendance(missed):
+    """100 ids over 10 periods, of which ten leave after period 4. `missed` has (id, time)."""
+    rng = np.random.default_rng(0)
+    seen = [(k, t) for k in range(100) for t in range(5 if k < 10 else 10) if (k, t) not in missed]
+    log = pd.DataFrame(seen, columns=["id", "time"])
+    state, action = rng.integers(2, size=(2, len(log)))
+    return log.assign(state=LABELS[state], action=action, reward=state)
+
+
+@pytest.mark.parametrize(("n_breaks", "n_exits"), [(0, 15), (50, 10)])
+def test_an_absence_as_short_as_the_usual_breaks_is_no_exit(n_breaks, n_exits):
+    missed = {(k, 9) for k in range(10, 15)} | {(20 + k, 3) for k in range(n_breaks)}
+    with pytest.warns(lj.LipjaxWarning, match=f": {n_exits} ids stop early"):
+        lj.estimate(attendance(missed), 0.2, exit="left", horizon=3)
+
+
+def test_an_id_with_a_row_at_the_end_has_not_left():
+    log = attendance(set())
+    log.loc[(log.id >= 93) & (log.time > 7), "state"] = "refused"
+    with pytest.warns(lj.LipjaxWarning) as caught:
+        lj.estimate(log, 0.2, exit="left", missing="refused", horizon=3)
+    said = "\n".join(str(warning.message) for warning in caught)
+    assert ": 10 ids stop early" in said and ": 7 ids end in rows with no state" in said
+    assert "over 'left'" not in said and "'left' over" not in said
+    with pytest.raises(lj.LipjaxError, match=r"'refused'.*--missing"):
+        lj.estimate(log, 0.2, rewards={"absent": 0, "attending": 1})
+
+
+@pytest.mark.parametrize(("horizon", "discount"), [(12, None), (12, 0.9), (400, None)])
+def test_one_subsidy_bounds_the_horizon_itself(horizon, discount):
+    arm = lj.Arm(P, [0, 1, 0], initial=[0.5, 0.5, 0])
+    bandit = lj.Bandit(arm, 0.2, horizon=horizon, discount=discount)
+    aim = single_subsidy.Aim.of(bandit, arm.initial)
+    near = single_subsidy.solve(bandit.blocks, aim).subsidy
+    subsidies, values = np.linspace(0, 1, 2001), np.zeros((2001, 3))
+    for _ in range(horizon):
+        later = (discount or 1) * np.einsum("xuy,sy->sxu", arm.transitions, values)
+        values = (arm.rewards + subsidies[:, None, None] * [1, 0] + later).max(axis=2)
+    duals = values @ arm.initial * bandit.criterion.weights()[0] - 0.8 * subsidies
+    bound = single_subsidy.horizon_bound(bandit.blocks, aim, near)
+    assert bound == pytest.approx(duals.min(), abs=2e-4)
+    assert bound >= lj.relax(bandit).bound - 1e-9
+
+
+def test_an_index_off_the_margin_has_an_error(full):
+    for budget in 0.2, 0.3, 0.4, 0.5:
+        model = lj.estimate(full, budget, horizon=8)
+        assert (model.lagrangian_se[0][np.abs(model.solution.flat_index) > 1e-6] > 0).all()

@@ -1,6 +1,8 @@
 """The `exact` engine: long-run averages from the Markov chain of counts, for small cases."""
 
 import math
+import warnings
+from bisect import bisect_left
 from collections.abc import Iterable
 from functools import lru_cache, reduce
 from typing import NamedTuple
@@ -13,7 +15,7 @@ from lipjax.engines import initial_states, losses
 from lipjax.engines.exact import choices
 from lipjax.engines.exact.state_space import Populations
 from lipjax.engines.interface import Averages, Solver
-from lipjax.errors import LipjaxError
+from lipjax.errors import LipjaxError, LipjaxWarning
 from lipjax.policies import Policy, Problem
 from lipjax.policies.interface import Outcomes
 from lipjax.solve.markov.chain import Chains, closed_classes, generator, stationary
@@ -110,22 +112,44 @@ def check(policy: Policy | None, problem: Problem) -> None:
 def check_size(problem: Problem, optimal: bool) -> None:
     bandit, n_arms = problem.bandit, problem.n_arms
     size = n_placements(bandit, n_arms)
-    other = "Use a smaller N" if optimal else "Use the engine 'counts'"
     if size > MAX_PLACEMENTS:
         count = f"{size:,}" if size < math.inf else "more than 10¹³"
         raise LipjaxError(
             f"at N = {n_arms:,} the chain of counts has {count} states, and the exact engine's "
-            f"limit is {MAX_PLACEMENTS:,}. {other}"
-            + (", or another policy on the engine 'counts'" if optimal else "")
+            f"limit is {MAX_PLACEMENTS:,}. {_way_out(problem, optimal)}"
         )
     entries = size * _n_affordable(problem, MAX_DECISION_ENTRIES / size) if optimal else 0
     if entries > MAX_DECISION_ENTRIES:
         count = f"{entries:,.0f}" if entries < math.inf else "too many"
         raise LipjaxError(
             f"at N = {n_arms:,} the policy 'optimal' needs {count} transition "
-            f"probabilities, and its limit is {MAX_DECISION_ENTRIES:,}. {other}, or another "
-            f"policy on the engine 'counts'"
+            f"probabilities, and its limit is {MAX_DECISION_ENTRIES:,}. "
+            f"{_way_out(problem, optimal)}"
         )
+
+
+def _way_out(problem: Problem, optimal: bool) -> str:
+    """It names the largest N that fits."""
+    bandit = problem.bandit if problem.unsized is None else problem.unsized
+
+    def is_too_large(n_arms: int) -> bool:
+        size = n_placements(bandit, n_arms)
+        if size > MAX_PLACEMENTS or not optimal:
+            return size > MAX_PLACEMENTS
+        try:
+            with warnings.catch_warnings(action="ignore", category=LipjaxWarning):
+                smaller = Problem.of(bandit, n_arms)
+        except LipjaxError:  # too few arms for the budget or the types
+            return False
+        return size * _n_affordable(smaller, MAX_DECISION_ENTRIES / size) > MAX_DECISION_ENTRIES
+
+    largest = 1 + bisect_left(range(2, problem.n_arms), True, key=is_too_large)
+    other = "another policy on the engine 'counts'" if optimal else "the engine 'counts'"
+    try:
+        bandit.at_size(largest)
+    except LipjaxError:
+        return f"No N fits. Use {other}"
+    return f"Use {other}, or a smaller N: the largest that fits is {largest:,}"
 
 
 def _averages(policy: Policy | None, problem: Problem, start: str) -> Averages:

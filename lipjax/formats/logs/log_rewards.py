@@ -49,7 +49,10 @@ def by_state(
     if lacking := [repr(label) for state, label in known.items() if state not in given]:
         if strangers:
             raise unknown("state in the rewards:", strangers[0], known.values())
-        raise LipjaxError(f"the rewards leave out the states {listing(lacking)}")
+        raise LipjaxError(
+            f"the rewards leave out the states {listing(lacking)}. Give each a reward, or if it "
+            f"stands for a missing value, name it in --missing"
+        )
     if strangers:
         names = listing(map(repr, strangers))
         notes.append(f"the log never shows the states {names}, so they are left out")

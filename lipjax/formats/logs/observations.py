@@ -15,6 +15,7 @@ import pandas as pd
 from lipjax.checks import ACTIONS
 from lipjax.errors import LipjaxError, listing, warn
 from lipjax.formats.logs import features, labels, log_rewards, missing_codes, periods, times
+from lipjax.formats.logs.endings import Endings
 from lipjax.formats.tabular import tables
 from lipjax.formats.tabular.columns import Column, Table
 
@@ -37,14 +38,6 @@ class Conventions(NamedTuple):
     features: tuple[str, ...] = ()  # columns
     final: tuple[str, ...] = ()  # states
     exit: str | None = None  # a state that every type has, whether or not it was seen
-
-
-class Endings(NamedTuple):
-    """Each id's last observation."""
-
-    state: np.ndarray  # [id]: flat
-    row: np.ndarray  # [id]: in the `Log`, or −1 if it has no action
-    early: np.ndarray  # bool [id]: whether it came before the end of the log
 
 
 class Log(NamedTuple):
@@ -113,8 +106,11 @@ def read(
     table = _table(source, encoding, conventions.features)
     notes: list[str] = []
     try:
-        table = _with_states(table, given, conventions, notes)
-        return _log(table, given, length, conventions, notes)
+        stated = _with_states(table, given, conventions, notes)
+        log = _log(stated, given, length, conventions, notes)
+        if stated is not table and log.endings is not None and log.endings.early.any():
+            return _with_stateless(log, table, length, notes)
+        return log
     finally:  # a note may well explain an error
         for note in notes:
             warn(f"{place_of(source)}: {note}")
@@ -258,7 +254,7 @@ def _log(
         idle_reward=log_rewards.mean_by_state(
             state[action < 0], reward[action < 0], sum(map(len, states))
         ),
-        endings=_endings(ids, steps, used, state) if ids and steps else None,
+        endings=Endings.of(ids, steps, used, state) if ids and steps else None,
         period=None if steps is None else steps.period,
         breaks=0 if steps is None else steps.breaks,
         features=described.values,
@@ -280,11 +276,17 @@ def _continued(
     return np.r_[follows, False][used[order]]
 
 
-def _endings(ids: Column, steps: periods.Steps, used: np.ndarray, state: np.ndarray) -> Endings:
-    place = np.bincount(ids.codes).cumsum() - 1
-    last = steps.order[place]
-    row = np.cumsum(used[steps.order], dtype=np.int32)[place] - 1
-    return Endings(state[last], np.where(used[last], row, -1), steps.early)
+def _with_stateless(log: Log, whole: Table, period: periods.Period | None, notes: list[str]) -> Log:
+    """With the endings that the `whole` table shows, which has the rows with no state too."""
+    assert log.endings is not None
+    try:
+        ids = labels.in_order(whole.labels("id"))
+        steps = _sequence(whole, ids, period).steps
+    except LipjaxError:  # such rows need no valid id or time, and then show nothing
+        return log
+    if steps is None or steps.period != log.period:
+        return log
+    return log._replace(endings=log.endings.with_stateless(log.ids, ids.texts, steps, notes))
 
 
 def _time_columns(table: Table) -> tuple[str | None, str | None]:

@@ -63,6 +63,7 @@ class Steps(NamedTuple):
     breaks: int  # between two rows of one id
     period: str  # in words
     early: np.ndarray  # bool [id]: whether its rows stop before the log does
+    gap_chance: np.ndarray  # [id]: the share of steps that skip as long as its last absence
     notes: list[str]
 
 
@@ -91,7 +92,8 @@ def steps(table: Table, ids: Column, when: Times, period: Period | None) -> Step
         )
     notes = _notes(spacing.gaps[same], spacing.words, period is None and when.days is None)
     breaks = int(same.sum() - linked.sum())
-    return Steps(order, linked, breaks, spacing.words, _stops_early(spacing, same), notes)
+    early, gap_chance = _stops_early(spacing, same), _gap_chance(spacing, same)
+    return Steps(order, linked, breaks, spacing.words, early, gap_chance, notes)
 
 
 def _notes(gaps: np.ndarray, words: str, assumed: bool) -> list[str]:
@@ -120,6 +122,15 @@ def _stops_early(spacing: _Spacing, same: np.ndarray) -> np.ndarray:
     if served.sum() > max(1, early.sum() / 10):
         early &= ~served
     return early
+
+
+def _gap_chance(spacing: _Spacing, same: np.ndarray) -> np.ndarray:
+    last = spacing.clock[np.r_[~same, True]]
+    absence = (last.max() - last) // spacing.due
+    gaps = spacing.gaps[same]
+    missed = np.sort(np.round(gaps[gaps > 1]) - 1)
+    as_long = len(missed) - np.searchsorted(missed, absence)
+    return np.where(absence == 0, 1, as_long / len(gaps))
 
 
 def _of_numbers(

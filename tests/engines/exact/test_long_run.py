@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 import lipjax as lj
-from lipjax.policies import priority
+from lipjax.engines.exact.long_run import check_size
+from lipjax.policies import Problem, priority
 from lipjax.solve.markov.chain import stationary
 from tests import plain
 
@@ -92,3 +93,16 @@ def test_a_penalty_that_is_never_paid_does_not_change_the_optimum():
         return float(solved(lj.Bandit(arm, 1 / 3, at_most=True), "optimal", 6).gap)
 
     assert gap(1e18) == pytest.approx(gap(1e3), rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:all policies tie")
+@pytest.mark.parametrize("n_arms", [20, 23, 10**6])
+@pytest.mark.parametrize("optimal", [False, True])
+def test_a_refusal_names_the_largest_size_that_fits(n_arms, optimal):
+    bandit = lj.Bandit(lj.Arm(np.full((5, 2, 5), 0.2), np.arange(5)), 0.35)
+    with pytest.raises(lj.LipjaxError, match="the largest that fits is") as refusal:
+        check_size(Problem.of(bandit, n_arms), optimal)
+    largest = int(str(refusal.value).split()[-1])
+    check_size(Problem.of(bandit, largest), optimal)
+    with pytest.raises(lj.LipjaxError, match=f"at N = {largest + 1} "):
+        check_size(Problem.of(bandit, largest + 1), optimal)
