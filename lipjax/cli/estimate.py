@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, BadParameter, Option
 
-from lipjax.cli import batch, flags, output
+from lipjax.cli import batch, flags, output, startup
 from lipjax.cli.index import MOST_REASONS, describe_types, document
 from lipjax.cli.schedule import collector_paused
 from lipjax.errors import LipjaxError, warn
@@ -70,6 +70,7 @@ def command(
     json: flags.Json = False,
 ) -> None:
     """Estimate a model from a log: its indices, and what its schedule will earn."""
+    startup.one_blas_thread()
     from lipjax import formats
     from lipjax.cohorts.estimation import estimate
 

@@ -23,6 +23,15 @@ def configure() -> None:
         _default(_FOLDER.lower(), str(folder))
 
 
+def one_blas_thread() -> None:
+    """For work on many small matrices, where threads spend longer waiting than computing.
+
+    NumPy reads this as it is imported, and later it would reach only child processes.
+    """
+    if "numpy" not in sys.modules:
+        os.environ.setdefault("OMP_NUM_THREADS", "1")  # each library's own variable overrides it
+
+
 def _is_off() -> bool:
     return os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "false", "no", "off")
 

@@ -117,3 +117,12 @@ def test_a_whole_result_removes_only_our_own_partial_files(tmp_path):
 def test_a_command_loads_only_what_it_uses(command, unused):
     report = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
     assert not set(unused.split()) & set(run(command, report).stderr.decode().split())
+
+
+def test_estimate_asks_for_one_thread_before_numpy_loads():
+    setup = (
+        "import atexit, os; os.environ.pop('OMP_NUM_THREADS', 0)\n"
+        "atexit.register(lambda: print(os.environ.get('OMP_NUM_THREADS')))"
+    )
+    done = run("estimate examples/clinic.csv --budget 0.2", setup)
+    assert done.stdout.split()[-1] == b"1"

@@ -7,6 +7,8 @@ import pytest
 import lipjax as lj
 from experiments import logs as made
 from lipjax.cohorts import single_subsidy
+from lipjax.cohorts.fitting import LogFit
+from lipjax.cohorts.off_policy import Expected
 
 pytestmark = pytest.mark.filterwarnings("ignore::lipjax.LipjaxWarning")
 LABELS = np.array(["absent", "attending", "died"])
@@ -157,3 +159,10 @@ def test_an_index_off_the_margin_has_an_error(full):
     for budget in 0.2, 0.3, 0.4, 0.5:
         model = lj.estimate(full, budget, horizon=8)
         assert (model.lagrangian_se[0][np.abs(model.solution.flat_index) > 1e-6] > 0).all()
+
+
+@pytest.mark.parametrize(("reward", "said"), [(0.9, True), (0.1, False)])
+def test_an_expected_reward_above_the_bound_is_pointed_out(cli, monkeypatch, reward, said):
+    monkeypatch.setattr(LogFit, "expected", lambda *_: Expected(reward, 0.01, 0.1))
+    shown = cli("estimate", "examples/clinic.csv", "--budget", 0.2).out
+    assert ("below expected" in shown) == said
