@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _HEADER = ["type", "state", "lagrangian", "lagrangian_se", "whittle", "passive_seen", "active_seen"]
 _OPTIMISTIC = ", optimistic: it takes the fitted model for the truth"
-_EXCEEDED = ", below expected: both are estimates, so the lower is the safer to quote"
+_EXCEEDED = "expected is above the bound: both are estimates, and the lower is safer to quote"
 _BY_ID = ["type", "state", "lowest tenth", "median index", "highest tenth", *_HEADER[-2:]]
 
 
@@ -205,9 +205,9 @@ def _say_rewards(model: "Estimated") -> None:
         )
         output.say(f"random    {random} with the same number of calls")
     caveat = _OPTIMISTIC if model.is_optimistic else ""
-    if reward > solution.bound and not math.isclose(reward, solution.bound):
-        caveat = _EXCEEDED
     output.say(f"bound     {solution.bound:.6g} per arm and step{caveat}")
+    if reward > solution.bound and not math.isclose(reward, solution.bound):
+        output.say(f"          {_EXCEEDED}")
     output.say(f"subsidy   {solution.subsidy:.6g} for the passive action")
     output.say()
 

@@ -165,4 +165,4 @@ def test_an_index_off_the_margin_has_an_error(full):
 def test_an_expected_reward_above_the_bound_is_pointed_out(cli, monkeypatch, reward, said):
     monkeypatch.setattr(LogFit, "expected", lambda *_: Expected(reward, 0.01, 0.1))
     shown = cli("estimate", "examples/clinic.csv", "--budget", 0.2).out
-    assert ("below expected" in shown) == said
+    assert ("above the bound" in shown) == said
