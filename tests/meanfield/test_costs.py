@@ -57,3 +57,26 @@ def test_a_plateau_of_unspent_budget():
     moves = np.tile([[1, 0], [0.5, 0.5], [0, 1]], (2, 1, 1))
     law = lj.gap_law(lj.Bandit(lj.Arm(moves, [0, 1], costs=[0, 1, 3]), 0.4), "myopic")
     assert (law.law, law.rate, law.unspent) == ("plateau", pytest.approx(0.2), pytest.approx(1))
+
+
+def ruled_out(moves, rewards, budget, penalty, cost):
+    """The last action is allowed, and never worth taking."""
+    rewards = np.column_stack([rewards, [-penalty] * 2])
+    return lj.Bandit(lj.Arm(moves, rewards, costs=[0, 0.1, cost]), budget)
+
+
+@pytest.mark.parametrize(("penalty", "cost"), [(1e10, 0.3), (0, 1e10)])
+def test_an_action_that_is_never_taken_hides_no_plateau(penalty, cost):
+    """Myopic never acts, and so misses the 0.4 arms that the budget could lift."""
+    moves = np.tile([[1, 0], [0, 1], [1, 0]], (2, 1, 1))
+    law = lj.gap_law(ruled_out(moves, [[0, 0], [1, 1]], 0.04, penalty, cost), "myopic")
+    assert (law.law, law.rate) == ("plateau", pytest.approx(0.4))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("penalty", "cost"), [(1e4, 0.3), (0, 1e4)])
+def test_an_action_that_is_never_taken_hides_no_border(penalty, cost):
+    """The gap is E(1/2 − X/N)⁺ for X binomial(N, 1/2)."""
+    law = lj.gap_law(ruled_out(np.full((2, 3, 2), 0.5), [[0, 0], [0, 1]], 0.05, penalty, cost))
+    assert (law.law, law.rate) == ("power", 0.5)
+    assert law.constant == pytest.approx(0.5 / np.sqrt(2 * np.pi), rel=0.1)

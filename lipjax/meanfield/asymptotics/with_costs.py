@@ -45,7 +45,7 @@ class _Loss(NamedTuple):
 
     total: float
     unspent: float
-    worst: float  # that one arm could make in the states that were held
+    worst: float  # that one arm could make, with the actions that were taken
 
     @property
     def share(self) -> float | None:
@@ -60,11 +60,15 @@ class _Loss(NamedTuple):
 
 
 def _loss(relaxation: Relaxation, visits: np.ndarray) -> _Loss:
-    """From the shares of all arms [row]."""
-    advantage = losses.beyond_passive(relaxation.flat_advantage)
-    held = visits.reshape(relaxation.bandit.n_states, -1).sum(axis=1) > cycles.SAME
-    worst = np.array(losses.by_action(*advantage))[:, held].max()
-    worst += losses.slot_prices(relaxation.bandit, relaxation.prices)
+    """From the shares of all arms [row].
+
+    Only actions that are taken set the scale. One that is ruled out by a large penalty or cost
+    would hide every real loss.
+    """
+    bandit, advantage = relaxation.bandit, losses.beyond_passive(relaxation.flat_advantage)
+    shares = visits.reshape(bandit.allowed.shape)
+    worst = np.transpose(losses.by_action(*advantage))[shares > 0].max()
+    worst += relaxation.prices @ bandit.costs[:, shares > cycles.SAME].max(axis=1)
     unspent = losses.unspent_loss(relaxation, visits)
     return _Loss(losses.of_shares(relaxation, visits), unspent, float(worst))
 
