@@ -130,6 +130,7 @@ def test_an_absence_as_short_as_the_usual_breaks_is_no_exit(n_breaks, n_exits):
 def test_an_id_with_a_row_at_the_end_has_not_left():
     log = attendance(set())
     log.loc[(log.id >= 93) & (log.time > 7), "state"] = "refused"
+    log = pd.concat([log, pd.DataFrame({"id": ["Total"], "reward": [log.reward.sum()]})])
     with pytest.warns(lj.LipjaxWarning) as caught:
         lj.estimate(log, 0.2, exit="left", missing="refused", horizon=3)
     said = "\n".join(str(warning.message) for warning in caught)

@@ -109,7 +109,7 @@ def read(
         stated = _with_states(table, given, conventions, notes)
         log = _log(stated, given, length, conventions, notes)
         if stated is not table and log.endings is not None and log.endings.early.any():
-            return _with_stateless(log, table, length, notes)
+            return _with_stateless(log, table, stated, length, notes)
         return log
     finally:  # a note may well explain an error
         for note in notes:
@@ -276,9 +276,15 @@ def _continued(
     return np.r_[follows, False][used[order]]
 
 
-def _with_stateless(log: Log, whole: Table, period: periods.Period | None, notes: list[str]) -> Log:
+def _with_stateless(
+    log: Log, whole: Table, stated: Table, period: periods.Period | None, notes: list[str]
+) -> Log:
     """With the endings that the `whole` table shows, which has the rows with no state too."""
     assert log.endings is not None
+    written = whole.columns["id"]
+    is_known = pd.Index(written.texts).isin(stated.columns["id"].texts)
+    if not is_known.all():  # such as a row of totals
+        whole = whole.take(np.flatnonzero(is_known[written.codes]))
     try:
         ids = labels.in_order(whole.labels("id"))
         steps = _sequence(whole, ids, period).steps
