@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from lipjax.meanfield.asymptotics.forecast import lyapunov
 from lipjax.meanfield.asymptotics.forecast.linearisation import Linearisation, linearise
-from lipjax.meanfield.asymptotics.forecast.systems import SystemStack, times
+from lipjax.meanfield.asymptotics.forecast.systems import SystemStack, at, times
 
 _LEAK = 1e-10  # makes I − P invertible, and changes only Newton's steps and not their limit
 _AT_REST = 1e-14  # of all arms: a step of the map that moves fewer is rounding
@@ -19,6 +19,7 @@ _ERROR = 2e-3  # of a variance
 _LEAST_DAMPING = 0.1
 _GROWTH = 4.0  # the most by which a variance changes in one round
 _MATTERS = 6.0  # deviations beyond the nearest knot, past which a variance need not settle
+_PROBE = 0.01  # of all steps
 _LEAST_VARIANCE = 1e-9  # N × that of a share. A smaller one is rounding
 
 
@@ -43,6 +44,23 @@ def linear_noise(stack: SystemStack, knots: np.ndarray, mean: np.ndarray) -> np.
     none = np.zeros((*knots.shape, knots.shape[1]))
     linear = linearise(stack, knots, mean, none[:, 0])
     return _cleaned(lyapunov.covariance(stack, mean, linear, none))
+
+
+def feedback(
+    stack: SystemStack, knots: np.ndarray, mean: np.ndarray, noise: np.ndarray, cut: np.ndarray
+) -> np.ndarray:
+    """[system]: how strongly steps beyond this border [system, 1] of the piece damp its count.
+
+    It is the fall in the logarithm of the linear `noise`, over the share of steps that are beyond.
+    """
+    none = np.zeros_like(noise)
+    linear = linearise(stack, knots, mean, none[:, 0])
+    crossed = (knots == cut) * np.sign(linear.scores)
+    served = _PROBE * linear.above * crossed[:, None]
+    response = linear.response + np.diff(served, axis=2, prepend=0, append=0)
+    probed = lyapunov.covariance(stack, mean, linear._replace(response=response), none)
+    ratios = np.diagonal(probed / noise, axis1=1, axis2=2)
+    return -np.log(at(ratios, (knots == cut).argmax(axis=1, keepdims=True))[:, 0]) / _PROBE
 
 
 def solve(stack: SystemStack, knots: np.ndarray, guess: Moments) -> Moments:

@@ -19,6 +19,7 @@ from lipjax.meanfield.asymptotics.forecast.anchors import Anchor, Request
 from lipjax.meanfield.asymptotics.forecast.closure import Moments
 from lipjax.meanfield.asymptotics.forecast.linearisation import (
     choose_knots,
+    count_variance,
     log_overshoot,
     spreads,
 )
@@ -29,7 +30,8 @@ _SIDES = np.array([UPPER, LOWER])
 _CONFINED = 7.0  # deviations to both borders, from which the closure is the linear noise
 _NEAR = 0.25  # deviations. A saddle point is of no use below this, and counts fully from twice it
 _SLIGHT = 0.02  # the same for (z + z³)/(Nσ), about six times what skewness can change
-_LEAST_EXPONENT = 0.4  # times the normal's: no swing is taken to be likelier
+_LEAST_EXPONENT = 0.4  # times the normal's: no swing is taken to be likelier, but for Poisson's
+_LEAST_POISSON = 1e-12  # likewise, for Poisson's. A smaller one would be lost to rounding
 _NEGLIGIBLE = 4.5  # a saddle point that can move e to minus this power of the gap is not sought
 _RARE = 2.5  # deviations, from which a normal law cannot tell what the swings fill
 _RESOLVED = 1e-11  # of the mean |index|: a smaller linear loss is rounding
@@ -39,7 +41,12 @@ _TRACE = 1e-100
 _LEAST_DECAY = 0.1  # of the normal's: a further hinge is at least that much rarer than the nearest
 _COMMON = 2.5  # a swing with the chance exp(−this²/2) is as likely as a normal law says
 _LEAST_ARMS, _LEAST_SLOTS = 10, 3  # the second, of those that act and of those that rest
-_LEAST_SPREAD = 0.5  # arms, of the count at the nearer border
+_LEAST_SPREAD = 0.7  # arms, of the count at the nearer border
+_LEAST_LUCK = 2.0  # arms in a step
+_SELDOM = 1.5  # deviations. The closure allows for the feedback of a nearer border
+_BRIEF = 15.0  # deviations, from which that feedback is not worth computing
+_WALL = 4.0  # feedback, from which a border cuts short the swings that reach it
+_WALL_FADES = 4.0  # times the feedback: from this z², a swing is too brief to be cut short
 _MOSTLY_LINEAR = 0.05  # of the gap
 _STEEP = 300.0  # times the price of both borders of the piece
 _SHARE = 0.1  # of the gap
@@ -49,6 +56,7 @@ TOO_FEW = "too few arms: the count at the margin is too coarse for a normal law"
 NO_CONVERGENCE = "no convergence: the mean and the covariance of the counts did not settle"
 REPELS = "a cycle: with the budget and shares rounded for this N, the fixed point is unstable"
 STEEP = "no convergence: the indices at the margin nearly tie, and the loss lies far behind them"
+WALL = "no convergence: swings die out slowly, and the border cuts them short"
 NO_TAIL = "no convergence: the loss needs a rare swing whose chance was not established"
 
 
@@ -99,7 +107,7 @@ def log_gaps(
         for anchor, mu in zip(own, centre, strict=True)
     ]
     tails = _tails(stack.n_arms, own, models, lossless, depths, at(confined.spreads, exits))
-    log_gap, doubt = _summed(stack, hinges, exits, tails)
+    log_gap, doubt = _summed(stack, hinges, exits, tails, lossless)
     # Without noise, arms that fit the fixed point exactly stay there.
     counts = stack.n_arms[:, None] * centre
     fits = (np.abs(counts - np.rint(counts)) < _WHOLE).all(axis=1)
@@ -109,28 +117,51 @@ def log_gaps(
     no_tail = ~(doubt <= _MOST_DOUBT)
     for k in np.flatnonzero(lossless & (nearest > _RARE) & _misranks(stack, level)):
         no_tail[k] |= own[k].region.loses_among(own[k].region.reachable)
+    wall = np.zeros(stack.count, bool)
+    asked = np.flatnonzero(lossless & (nearest > _SELDOM) & (nearest < _BRIEF))
+    if len(asked):
+        cut = at(exits, depths.argmin(axis=1, keepdims=True))
+        strength = closure.feedback(
+            stack.take(asked), *(x[asked] for x in (knots, centre, noise, cut))
+        )
+        wall[asked] = strength > np.maximum(_WALL, nearest[asked] ** 2 / _WALL_FADES)
     width = at(hinges.depths, exits).sum(axis=1, where=exists)
     faults = [
         found & ~stable & (width > 1),
         ~moments.settled,
-        _too_few(stack, hinges, exits, log_gap),
+        _too_few(stack, centre, hinges, exits, log_gap),
         no_tail,
         _is_steep(hinges, exits, log_gap) & (nearest < _CONFINED),
+        wall & (log_gap > -np.inf),
     ]
     return log_gap, np.select(
-        faults, [REPELS, NO_CONVERGENCE, TOO_FEW, NO_TAIL, STEEP], ""
+        faults, [REPELS, NO_CONVERGENCE, TOO_FEW, NO_TAIL, STEEP, WALL], ""
     ).tolist()
 
 
 def _too_few(
-    stack: SystemStack, hinges: Hinges, exits: np.ndarray, log_gap: np.ndarray
+    stack: SystemStack, centre: np.ndarray, hinges: Hinges, exits: np.ndarray, log_gap: np.ndarray
 ) -> np.ndarray:
     """[system]. A loss that is linear, or that cannot occur, does not rest on the spread."""
     fewer = np.rint(stack.n_arms * np.minimum(stack.budget, 1 - stack.budget))
     nearer = at(exits, at(hinges.depths, exits).argmin(axis=1, keepdims=True))
     narrow = stack.n_arms * at(hinges.spreads, nearer)[:, 0] < _LEAST_SPREAD
+    narrow |= stack.n_arms * _luck(stack, centre) < _LEAST_LUCK
     narrow &= ~(np.abs(np.log(hinges.linear) - log_gap) < _MOSTLY_LINEAR)
     return (log_gap != -np.inf) & ((stack.n_arms < _LEAST_ARMS) | (fewer < _LEAST_SLOTS) | narrow)
+
+
+def _luck(stack: SystemStack, centre: np.ndarray) -> np.ndarray:
+    """[system]: the share of arms that would move elsewhere if a step were drawn again."""
+    level, cuts = stack.split_level(centre)[:, None], stack.cuts(centre)
+    split = centre * ((stack.levels == level) & (level < stack.n_eligible[:, None]))
+    size = split.sum(axis=1, keepdims=True) + _TRACE
+    chance = (stack.budget[:, None] - at(cuts, level)) / size
+    acting = centre * (stack.levels < level) + split * chance
+    parts = (centre - acting, stack.passive), (acting, stack.passive + stack.change)
+    moves = sum(at(mass, stack.sources) * p * (1 - p) for mass, p in parts)
+    lottery = 2 * chance * (1 - chance) * split * (1 - split / size)
+    return np.sum(moves, axis=1) + lottery.sum(axis=1)
 
 
 def _is_steep(hinges: Hinges, exits: np.ndarray, log_gap: np.ndarray) -> np.ndarray:
@@ -212,7 +243,7 @@ def _tails(
     correct(useful & nearer, True)
     reached = np.minimum(log_normal + tails.log_ratio, tails.log_most)[nearer]
     error = _skew_error(depths, 0, in_arms) + _piece_error(np.maximum(depths, _COMMON), _COMMON)
-    error = np.minimum(error, (1 - _LEAST_EXPONENT) * depths**2 / 2)
+    error = np.minimum(error, (1 - _least_exponent(depths, in_arms)) * depths**2 / 2)
     at_stake = log_normal + error + np.log(-np.expm1(-error))
     correct(useful & ~nearer & (at_stake > reached[:, None] - _NEGLIGIBLE), False)
     return tails
@@ -228,8 +259,16 @@ def _piece_error(depth: np.ndarray, known: np.ndarray | float) -> np.ndarray:
     return (depth - known) ** 2 / 10
 
 
+def _least_exponent(depth: np.ndarray, in_arms: np.ndarray) -> np.ndarray:
+    """Over the normal's. A count of few arms has a Poisson tail, as in Bennett's inequality."""
+    variance = count_variance(in_arms)
+    u = np.maximum(depth * in_arms / variance, 1)
+    poisson = 2 * ((1 + u) * np.log1p(u) - u) / u**2 * in_arms**2 / variance
+    return np.fmin(np.maximum(poisson, _LEAST_POISSON), _LEAST_EXPONENT)
+
+
 def _summed(
-    stack: SystemStack, hinges: Hinges, exits: np.ndarray, tails: Tails
+    stack: SystemStack, hinges: Hinges, exits: np.ndarray, tails: Tails, lossless: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The logarithm of the loss, and the share of it that the uncorrected swings put in doubt."""
     side = (np.arange(stack.size + 1) > exits[:, :1]).astype(int)
@@ -251,13 +290,19 @@ def _summed(
     # A saddle point vouches for swings about as deep as the likeliest, but not for deeper ones.
     depth = np.sqrt(np.maximum(2 * (np.log(hinges.spreads) - logs), _COMMON**2))
     vouched = np.where(at(tails.known, side), depth.min(axis=1, keepdims=True), _COMMON)
-    skewed = _skew_error(depth, vouched, stack.n_arms[:, None] * hinges.spreads)
+    in_arms = stack.n_arms[:, None] * hinges.spreads
+    skewed = _skew_error(depth, vouched, in_arms)
     error = np.where(at(tails.known, side) & (further == 0), 0, skewed)
     error += _piece_error(depth, vouched)
-    error = np.minimum(error, (1 - _LEAST_EXPONENT) * (depth**2 - vouched**2) / 2)
+    least = _least_exponent(hinges.depths, in_arms)
+    error = np.minimum(error, (1 - least) * (depth**2 - vouched**2) / 2)
     error = np.minimum(error, at(tails.log_most, side) - logs)
     excess = np.exp(terms + error - log_gap[:, None]) * -np.expm1(-error)
     doubt = excess.sum(axis=1, where=terms > -np.inf)
 
-    never = (hinges.linear == 0) & (tails.log_ratio == -np.inf).all(axis=1)
+    # The closure spills over a closed border too, which can fill states that lose in the piece.
+    closed = tails.log_ratio == -np.inf
+    spills = lossless & (tails.log_most == -np.inf).any(axis=1)
+    doubt += np.where(spills, np.exp(log_linear - log_gap), 0)
+    never = (lossless | (hinges.linear == 0)) & closed.all(axis=1)
     return np.where(never, -np.inf, log_gap), np.where(never, 0, doubt + 0 * log_gap)

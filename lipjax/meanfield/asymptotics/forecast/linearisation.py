@@ -75,6 +75,11 @@ def spreads(
     return np.maximum(in_arms / np.sqrt(in_arms + _WHOLE_ARMS) / n_arms, _NO_SPREAD)
 
 
+def count_variance(in_arms: np.ndarray) -> np.ndarray:
+    """The variance of a count whose spread is `in_arms`, without the allowance for whole arms."""
+    return in_arms * (in_arms + np.sqrt(in_arms**2 + 4 * _WHOLE_ARMS)) / 2
+
+
 def density(z: np.ndarray) -> np.ndarray:
     return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
 

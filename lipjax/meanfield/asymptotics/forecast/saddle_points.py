@@ -4,6 +4,7 @@ The counts are then affine, and `large_deviations` has the recursion for their c
 it runs for a whole stack at once, and carries K′ and K″ along.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from lipjax.meanfield.asymptotics.forecast.systems import System, SystemStack, t
 _ROUNDS = 20
 _LAST_STEP = 0.03  # of t, at most. K″ is that of the t before it
 _STEPS = 2**16
+_IDLE = 100  # states of finished systems, below which a smaller stack saves nothing
 _SMALL_TILT = 0.5  # if a smaller one does not die out, the chain is too slow for any
 _LARGEST_TILT = 18.0  # beyond this, log1p(expm1(−θ)) loses too many digits
 _NORMAL = 30.0  # deviations, from which the lattice's second term has reached its limit
@@ -105,34 +107,51 @@ def _pull_back(
 
     They are NaN where θ overflows or lasts.
     """
+    theta = np.stack([t[:, None] * weights, weights, 0 * weights], axis=2)
+    charges = np.zeros((stack.count, 3))
+    ends, totals = np.full_like(theta, np.nan), np.full_like(charges, np.nan)
+    places, step_back = np.arange(stack.count), _step_back(stack, level)
+    going, next_check = np.ones(stack.count, bool), 2
+    for step in range(1, _STEPS):
+        theta, charge = step_back(theta)
+        charges += charge
+        if step == next_check:
+            left = (stack.start[:, None] @ stack.centred(stack.start, theta[..., :1]) ** 2)[:, 0, 0]
+            going &= np.abs(theta[..., 0]).max(axis=1) < _LARGEST_TILT
+            done = going & (left * np.sqrt(step) < error[places])
+            ends[places[done]], totals[places[done]] = theta[done], charges[done]
+            going &= ~done
+            if not going.any():
+                break
+            # Or one arm that mixes slowly would keep the whole stack stepping.
+            if len(going) - going.sum() > max(going.sum(), _IDLE / stack.size):
+                stack, places = stack.take(np.flatnonzero(going)), places[going]
+                theta, charges, going = theta[going], charges[going], going[going]
+                step_back = _step_back(stack, level[places])
+            next_check += 2 + step // 8
+    return ends, totals
+
+
+def _step_back(
+    stack: SystemStack, level: np.ndarray
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """The map from θ to that of one step earlier, and that step's charge d."""
     above = stack.levels < level
-    chain = stack.matrix(stack.chances(above))
+    chain, charged = stack.matrix(stack.chances(above)), above[..., None].astype(float)
     # Only the split state's other action is needed. With slots left over there is none.
     splits = (stack.levels == level) & (level < stack.n_eligible[:, None])
     split = np.where(splits, stack.start, -1).argmax(axis=1)
     state = split + stack.size * np.arange(stack.count)
     change = stack.matrix(stack.change * splits.any(axis=1, keepdims=True))[state]
-    theta = np.stack([t[:, None] * weights, weights, 0 * weights], axis=2)
-    charges, charged = np.zeros((stack.count, 3)), above[..., None].astype(float)
-    ends, totals = np.full_like(theta, np.nan), np.full_like(charges, np.nan)
-    going, next_check = np.ones(stack.count, bool), 2
-    for step in range(1, _STEPS):
+
+    def step_back(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moments = _moments(theta).reshape(-1, 3)
         expected = times(chain, moments)
         cumulants = _cumulants(expected)
         charge = _cumulants(expected[state] + change @ moments) - cumulants[state]
-        theta = cumulants.reshape(theta.shape) - charged * charge[:, None]
-        charges += charge
-        if step == next_check:
-            left = (stack.start[:, None] @ stack.centred(stack.start, theta[..., :1]) ** 2)[:, 0, 0]
-            going &= np.abs(theta[..., 0]).max(axis=1) < _LARGEST_TILT
-            done = going & (left * np.sqrt(step) < error)
-            ends[done], totals[done] = theta[done], charges[done]
-            going &= ~done
-            if not going.any():
-                break
-            next_check += 2 + step // 8
-    return ends, totals
+        return cumulants.reshape(theta.shape) - charged * charge[:, None], charge
+
+    return step_back
 
 
 def _moments(theta: np.ndarray) -> np.ndarray:
