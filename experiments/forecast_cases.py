@@ -31,6 +31,18 @@ BUILT_IN = (
     ("restart-5", 0.4, "lip"),
     ("mentoring", 0.2, "lip"),
 )
+# Drawn at the seed 0, and slow to measure.
+SLOW = (
+    "20 types of patient, unseen at 0.25, whittle",
+    "belief((0.2, 0.7)) at 0.25, whittle",
+    "belief((0.8, 0.2)) at 0.25, whittle",
+    "belief((0.8, 0.2)) at 0.5, whittle",
+    "deadline at 0.4, lip",
+    "deadline at 0.6, whittle",
+    "queue(0.3, 0.6, 100) at 0.1, lip",
+    "queue(0.3, 0.6, 100) at 0.1, whittle",
+    "queue(0.3, 0.6, 100) at 0.5, lip",
+)
 
 
 def cases(seed=0):

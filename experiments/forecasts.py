@@ -10,7 +10,7 @@ import pandas as pd
 
 import lipjax as lj
 from experiments.figures import arguments, panels, save
-from experiments.forecast_cases import cases, measured
+from experiments.forecast_cases import SLOW, cases, measured
 from lipjax.formats.files import write_bytes
 from lipjax.plot import style
 
@@ -58,14 +58,22 @@ def draw(table):
 
 
 if __name__ == "__main__":
-    out = arguments(__doc__, "forecasts").parse_args().out
+    parser = arguments(__doc__, "forecasts")
+    parser.add_argument("--all", action="store_true", help="measure the nine slow models too")
+    options = parser.parse_args()
+    out = options.out
     warnings.simplefilter("ignore", lj.LipjaxWarning)
     parts = []
     for case, sizes in cases():
+        if case.label in SLOW and not options.all:
+            print(f"left out, as slow: {case.label}")
+            continue
         law = lj.gap_law(case.bandit, case.policy)
         if law.verdict in ("proved", "supported"):
             gaps = measured(case, law, sizes, out / "gaps.jsonl")
             parts.append(compared(case, law.at(sizes), gaps))
+        else:
+            print(f"left out, with the verdict {law.verdict}: {case.label}")
     table = pd.concat(parts, ignore_index=True)
     summarise(table)
     write_bytes(out / "forecasts.csv", table.to_csv(index=False).encode())
