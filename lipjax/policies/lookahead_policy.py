@@ -6,10 +6,12 @@
     a border is within reach                `rollout` improves LIP's action
     LIP has a cycle or a trap               `flow_plan` takes over far from μ*, or everywhere if
                                             it wins a short seeded trial
+    and another fixed order has none        that order, if it wins such a trial against both
 
 Under a horizon or a discount, the rollout improves the time-varying LIP.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -26,11 +28,12 @@ from lipjax.policies import (
     flow_plan,
     fluid_model,
     rollout,
+    steady_orders,
     time_varying_lip,
     whole_arms,
 )
 from lipjax.policies.decisions import DecisionRule
-from lipjax.policies.fluid_model import FluidModel, Noise
+from lipjax.policies.fluid_model import FluidModel, Levels, Noise
 from lipjax.policies.interface import Policy, Problem
 
 HORIZON = 10
@@ -38,11 +41,17 @@ ROUNDS = 3
 _ITERATIONS = 20  # of the plan, for each round
 _OUT_OF_REACH = 6  # deviations
 _LASTING = 1e-3  # of the price of √N arms: a mean field that loses less has come to rest at μ*
+_ABOVE_NOISE = 2  # times the loss that noise causes: such a cycle or trap shows in a trial
+_STUCK = 0.5  # of its loss: a policy that still loses as much has not got out
 _FAR = 9.0  # the `squared_distance` from which the plan takes over
 _TRIAL_SEEDS = 8, 32  # the fewest and the most
 _TRIAL_STATES = 400  # of all seeds together, within those limits
 _TRIAL_BURN_IN = 30, 100  # steps, the fewest and the most. Three times as many are then counted
 _STEP_COST = 3000.0  # nanoseconds for each state, at the usual effort
+_LEVELS_OFF = (
+    "LIP's mean field has a cycle or a trap here, and {}, so its gap may level off as N grows. "
+    "Compare it with {}"
+)
 
 
 class FixedOrder(NamedTuple):
@@ -126,29 +135,56 @@ def _prepare(horizon: int, rounds: int, problem: Problem) -> LookaheadParams:
     return jax.tree.map(jnp.asarray, params)
 
 
+def _by_order(problem: Problem, levels: Levels) -> LookaheadParams:
+    order, first, last = (jnp.asarray(part[0]) for part in levels)
+    return _only_lip(problem, FixedOrder(order, jnp.stack([first, last])))
+
+
 @lru_cache(maxsize=8)
 def _design(horizon: int, rounds: int, problem: Problem) -> tuple[LookaheadParams, str]:
     """The parameters, on the host, and a warning if they will not do."""
     model, note = FluidModel.of(problem), ""
     noise, orbits = fluid_model.noise(model, horizon + 1), fluid_model.orbits(model, problem.bandit)
-    fails = orbits.loss > _LASTING * model.price / np.sqrt(problem.n_arms)
-    order, first, last = (jnp.asarray(part[0]) for part in model.levels)
-    params = _only_lip(problem, FixedOrder(order, jnp.stack([first, last])))
-    can_plan = model.size <= flow_plan.MAX_STATES
+    negligible = _LASTING * model.price / np.sqrt(problem.n_arms)
+    fails = orbits.loss > negligible
+    lasts = np.append(fails[0], (fails & orbits.at_rest)[1:])  # any other orbit may only be slow
+    params, can_plan = _by_order(problem, model.levels), model.size <= flow_plan.MAX_STATES
     calm = not fails[0] and _is_calm(model, noise, orbits.end[:, :1])
     if not calm or (fails.any() and not can_plan):
         params = params._replace(rollout=rollout.prepare(model, noise, horizon, rounds, 1.0))
-    if fails.any() and can_plan:
-        plan = flow_plan.prepare(model, noise, horizon, _ITERATIONS * rounds)
-        params = params._replace(plan=plan)
-        if not calm:
-            params = _better_of(params, problem, model)
-    elif fails[0] or (fails & orbits.at_rest).any():  # any other orbit may only be slow
-        note = (
-            f"LIP's mean field has a cycle or a trap here, and with more than "
-            f"{flow_plan.MAX_STATES} states lookahead cannot plan its way out, so its gap may "
-            f"level off as N grows. Compare it with 'lp-update'"
+    if not (fails if can_plan else lasts).any():
+        return jax.device_get(params), note
+
+    trial, losses = partial(_trial, problem, _burn_in(model)), None
+    if can_plan:
+        params = params._replace(
+            plan=flow_plan.prepare(model, noise, horizon, _ITERATIONS * rounds)
         )
+        if not calm:
+            params, losses = _better_of(params, trial)
+    levels = steady_orders.find(model, problem, negligible)
+    steady = None if levels is None else _by_order(problem, levels)
+    if (
+        steady
+        and not calm
+        and _is_clear((trial(params) if losses is None else losses) - trial(steady))
+    ):
+        return jax.device_get(steady), note
+
+    # A trial from μ* may end before the arms have strayed, so another starts where LIP ends.
+    worst = np.where(lasts, orbits.loss, 0).argmax()
+    end, loss = orbits.end[: problem.bandit.n_states, worst], orbits.loss[worst]
+    if lasts.any() and (steady or can_plan) and loss > _ABOVE_NOISE * noise.loss.max():
+        losses = trial(params, end)
+        if losses.mean() > _STUCK * loss:
+            if steady and _is_clear(losses - trial(steady, end)):
+                return jax.device_get(steady), note
+            note = _LEVELS_OFF.format("lookahead did not get out of it in a trial", "'id'")
+    if not can_plan:
+        cause = f"with more than {flow_plan.MAX_STATES} states lookahead cannot plan its way out"
+        note = _LEVELS_OFF.format(cause, "'lp-update' and 'id'")
+    if params.far == 0:
+        params = params._replace(rollout=None)
     return jax.device_get(params), note
 
 
@@ -159,14 +195,25 @@ def _is_calm(model: FluidModel, noise: Noise, rest: np.ndarray) -> bool:
     return bool((distance > _OUT_OF_REACH * deviation).all())
 
 
-def _better_of(params: LookaheadParams, problem: Problem, model: FluidModel) -> LookaheadParams:
+def _better_of(
+    params: LookaheadParams, trial: Callable[[LookaheadParams], np.ndarray]
+) -> tuple[LookaheadParams, np.ndarray]:
     """Where the noise blurs LIP's cycle, the rollout does better than the plan. The N at which
     that ends differs much between models, so it is measured. A close call goes to the rollout."""
-    always = params._replace(far=jnp.float64(0))
-    burn_in = int(np.clip(3 * _relaxation_time(model), *_TRIAL_BURN_IN))
-    gain = _trial(params, problem, burn_in) - _trial(always, problem, burn_in)
-    wins = gain.mean() > 2 * gain.std() / np.sqrt(len(gain))
-    return always._replace(rollout=None) if wins else params
+    always = params._replace(far=jnp.float64(0))  # with its rollout, to share a compilation
+    mixed, planned = trial(params), trial(always)
+    return (always, planned) if _is_clear(mixed - planned) else (params, mixed)
+
+
+def _is_clear(gain: np.ndarray) -> bool:
+    """Whether the mean of the seeds' gains is over two errors."""
+    return bool(gain.mean() > 2 * gain.std() / np.sqrt(len(gain)))
+
+
+def _burn_in(model: FluidModel) -> int:
+    if model.size > flow_plan.MAX_STATES:  # the eigenvalues would take too long
+        return _TRIAL_BURN_IN[1]
+    return int(np.clip(3 * _relaxation_time(model), *_TRIAL_BURN_IN))
 
 
 def _relaxation_time(model: FluidModel) -> float:
@@ -179,15 +226,18 @@ def _relaxation_time(model: FluidModel) -> float:
     return float(1 / (1 - moduli[moduli < 1 - 1e-9].max(initial=0)))
 
 
-def _trial(params: LookaheadParams, problem: Problem, burn_in: int) -> np.ndarray:
-    """[seed]: the losses of N arms from μ*."""
+def _trial(
+    problem: Problem, burn_in: int, params: LookaheadParams, law: np.ndarray | None = None
+) -> np.ndarray:
+    """[seed]: the loss for each arm and step, from this `law` of the states, or else from μ*."""
     bandit, relaxation = problem.bandit, problem.relaxation
     rng = np.random.Generator(np.random.Philox(0))
-    laws = bandit.by_type(relaxation.flat_occupation.sum(axis=1).clip(1e-300))
+    law = relaxation.flat_occupation.sum(axis=1) if law is None else law
+    laws = bandit.by_type(law.clip(1e-300))
     sizes = bandit.type_counts(problem.n_arms)
     seeds = int(np.clip(_TRIAL_STATES // bandit.n_states, *_TRIAL_SEEDS))
     drawn = zip(sizes, laws, strict=True)
-    counts = np.hstack([rng.multinomial(n, law / law.sum(), seeds) for n, law in drawn])
+    counts = np.hstack([rng.multinomial(n, own / own.sum(), seeds) for n, own in drawn])
     index, losses = relaxation.flat_index, np.zeros(seeds)
     for time in range(4 * burn_in):
         active = DecisionRule(policy, params).active(counts, batch=seeds)
@@ -198,7 +248,7 @@ def _trial(params: LookaheadParams, problem: Problem, burn_in: int) -> np.ndarra
         for block in bandit.blocks:
             moved = rng.multinomial(flows[:, block.flat], block.transitions)
             counts[:, block.flat] = moved.sum(axis=(2, 3))
-    return losses
+    return losses / (3 * burn_in * problem.n_arms)
 
 
 def _policy(horizon: int, rounds: int, name: str) -> Policy:

@@ -5,8 +5,18 @@ from scipy.integrate import quad
 
 import lipjax as lj
 from lipjax.engines.exact.state_space import splits
-from lipjax.models import random_arm
-from lipjax.policies import Problem, flow_plan, fluid_model, get, named, rollout, whole_arms
+from lipjax.models import queue_arm, random_arm
+from lipjax.policies import (
+    Problem,
+    flow_plan,
+    fluid_model,
+    get,
+    lookahead_policy,
+    named,
+    rollout,
+    steady_orders,
+    whole_arms,
+)
 from lipjax.policies.decisions import DecisionRule
 
 
@@ -130,7 +140,29 @@ def test_a_huge_unpaid_penalty_does_not_set_the_price(shares, budget):
     assert beside.price == pytest.approx(alone.price, rel=1e-4)
 
 
+@pytest.mark.parametrize("at_most", [False, True])
+def test_queues_that_lip_never_drains_get_an_order_that_does(at_most):
+    problem = Problem.of(lj.Bandit(queue_arm(0.1, 0.4, 12), 0.1, at_most=at_most), 1000)
+    model = fluid_model.FluidModel.of(problem)
+    assert fluid_model.orbits(model, problem.bandit).loss[0] > 0.4
+    assert steady_orders.find(model, problem, 1e-3).order[0, :12].tolist() == [*range(1, 13)]
+
+
+@pytest.mark.long
+def test_it_plays_that_order_and_without_one_names_id(monkeypatch, x64):
+    monkeypatch.setattr(lookahead_policy, "_TRIAL_STATES", 0)
+    bandit, quick = lj.Bandit(queue_arm(0.1, 0.4, 12), 0.1), lj.policies.lookahead(2, 1)
+    problem, whittle = Problem.of(bandit, 1000), get("whittle")
+    counts = populations(problem, 8, law=np.ones(13))
+    expected = whittle.allocate(whittle.prepare(problem), jax.random.key(0), counts.T).T
+    assert (DecisionRule.of(quick, problem).active(counts, batch=8) == expected).all()
+    monkeypatch.setattr(steady_orders, "find", lambda *_: None)
+    with pytest.warns(lj.LipjaxWarning, match="did not get out .* 'id'"):
+        quick.prepare(Problem.of(bandit, 10**6))
+
+
 def test_too_many_states_to_plan_name_lp_update(monkeypatch, x64):
+    monkeypatch.setattr(steady_orders, "find", lambda *_: None)
     monkeypatch.setattr(flow_plan, "MAX_STATES", 2)
     with pytest.warns(lj.LipjaxWarning, match="may level off .* 'lp-update'"):
         lj.policies.lookahead(rounds=2).prepare(Problem.of(lj.load("cycle"), 12345))
