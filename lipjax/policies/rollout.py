@@ -30,7 +30,7 @@ _LEAST_DEVIATION = 0.1  # arms
 _SUPPORT = 3  # deviations, of the triweight law
 
 
-class Stages(NamedTuple):
+class RolloutSteps(NamedTuple):
     """What the rollout knows of each step."""
 
     indices: Array  # [step, state], in units of the model's price
@@ -54,7 +54,7 @@ class SparseKernel(NamedTuple):
 
 class Rollout(NamedTuple):
     today: Array  # [state]: the index
-    stages: Stages  # of the steps to come
+    stages: RolloutSteps  # of the steps to come
     weights: Array  # [step]
     kernel: Array | SparseKernel  # [action, state, next state] if it is dense
     n_active: Array
@@ -76,7 +76,7 @@ def prepare(model: FluidModel, noise: Noise, steps: int, rounds: int, factor: fl
     weights = factor * (factor * _FADE) ** np.arange(steps)
     most_trades = np.ceil(_MOST_TRADES * np.sqrt(n_arms))
     numbers = np.round(model.budget * n_arms), most_trades, rounds
-    rollout = index[0], Stages._make(parts), weights, _kernel(model), *numbers
+    rollout = index[0], RolloutSteps._make(parts), weights, _kernel(model), *numbers
     return jax.tree.map(jnp.asarray, Rollout._make(rollout))
 
 
@@ -115,7 +115,7 @@ def hinge(excess: Array, deviation: Array) -> Array:
     return jnp.where(s < 1, reach * inside, jnp.maximum(excess, 0))
 
 
-def _matrices(kernel: Array, stages: Stages) -> Array:
+def _matrices(kernel: Array, stages: RolloutSteps) -> Array:
     """[step, 5·state, 2·state]: from the flows to the next counts, to the arms ahead of each edge,
     and to the variance of those."""
     moves = jnp.concatenate(kernel).T
@@ -127,7 +127,7 @@ def _matrices(kernel: Array, stages: Stages) -> Array:
 
 
 def _move(
-    kernel: Array | SparseKernel, stage: Stages, matrix: Array | None, flows: Array
+    kernel: Array | SparseKernel, stage: RolloutSteps, matrix: Array | None, flows: Array
 ) -> tuple[Array, Array, Array]:
     """The mean counts after these flows [2·state, path], and the edges' means and variances."""
     size, variance = len(stage.indices), stage.variance[..., None]
@@ -147,7 +147,7 @@ def _rows(values: Array, numbers: Array) -> Array:
     return values.at[numbers].get(mode="promise_in_bounds")
 
 
-def _passive(stage: Stages, counts: Array, excess: Array, variance: Array) -> Array:
+def _passive(stage: RolloutSteps, counts: Array, excess: Array, variance: Array) -> Array:
     """The mean passive counts under LIP, from each edge's mean `excess` over the budget."""
     over = hinge(excess, jnp.sqrt(jnp.maximum(variance - _LATTICE, _LEAST_DEVIATION**2)))
     over = jnp.where(stage.sure[..., None], jnp.maximum(excess, 0), over)
@@ -164,7 +164,7 @@ def _passive(stage: Stages, counts: Array, excess: Array, variance: Array) -> Ar
 def losses_to_come(rollout: Rollout, matrices: Array | None, counts: Array, active: Array) -> Array:
     """[path]: the weighted losses of all arms under LIP, after this action [state, path] today."""
 
-    def step(flows: Array, own: tuple[Stages, Array | None]) -> tuple[Array, Array]:
+    def step(flows: Array, own: tuple[RolloutSteps, Array | None]) -> tuple[Array, Array]:
         stage, matrix = own
         counts, edges, variance = _move(rollout.kernel, stage, matrix, flows)
         passive = _passive(stage, counts, edges - rollout.n_active, variance)

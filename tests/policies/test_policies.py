@@ -93,8 +93,9 @@ def test_lp_update_plans_as_well_without_the_states_that_it_cannot_reach(at_most
     costs = []
     for occupied in law > 0, law >= 0:
         whole = lp_planner._programme(problem, lp_planner._Outlook.of(problem, 6, 0), occupied)
-        started, highs = lp_planner._WarmStarted(whole, occupied, law), whole.solver({})
-        assert started.first_action(law).sum() <= 0.3 + 1e-9
+        first = occupied[:, None] & problem.bandit.allowed
+        started, highs = lp_planner._WarmStarted(whole, first, law), whole.solver({})
+        assert started.first_action(law)[:, 1].sum() <= 0.3 + 1e-9
         started._run(highs, law)
         costs.append((highs.getInfo().objective_function_value, len(whole.cost)))
     assert costs[0][0] == pytest.approx(costs[1][0], abs=1e-7)
