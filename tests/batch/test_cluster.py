@@ -91,7 +91,7 @@ def test_a_survey_and_the_tilted_engine_on_a_worker(client, tmp_path):
         lambda **where: lj.survey(bandits, "lip", [10, 100], steps=100, seeds=4, **where),
         lambda **where: lj.sweep(bandits[1], "lip", 5000, engine="tilted", rtol=0.1, **where),
     ):
-        assert run(client=client, out=tmp_path).identical(run())
+        xr.testing.assert_identical(run(client=client, out=tmp_path), run())
 
 
 def test_a_cell_past_the_workers_limit_is_refused_and_the_worker_lives(client):

@@ -11,8 +11,8 @@ from lipjax.meanfield.asymptotics import generic_models
 from lipjax.meanfield.asymptotics.forecast.curve import forecasts
 from lipjax.meanfield.asymptotics.law import GapLaw, law_of
 from lipjax.meanfield.attractors.verdict import AttractorReport
-from lipjax.policies import Policy, named
-from lipjax.solve import Relaxation, relax
+from lipjax.policies import Policy
+from lipjax.solve import Relaxation, priority_orders, relax
 from lipjax.sweeps.gap import forecasting
 from lipjax.sweeps.gap.mean_field_limit import law_values, verdict_of
 from lipjax.sweeps.gap.measurement import Values
@@ -37,7 +37,7 @@ class MeanFields:
 
     @cached_property
     def _proved(self) -> dict[int, AttractorReport]:
-        if self._policy is not named.BUILT_IN["lip"]:
+        if self._policy.order is not priority_orders.lagrangian:
             return {}
         reports = generic_models.verdicts(list(self._generic.values()))
         return {place: own for place, own in zip(self._generic, reports, strict=True) if own}
