@@ -214,7 +214,7 @@ def test_batching_does_not_change_a_result(monkeypatch):
     problem = Problem.of(lj.Bandit(with_index([1, 0, 0, -1], 0), 0.5), 300)
     usual = finish(work(problem, steps=3000))
     monkeypatch.setattr(tilted, "fitted", lambda *_: devices.Batching(3, 1))
-    assert finish(work(problem, steps=3000))[1:] == usual[1:]
+    np.testing.assert_equal(finish(work(problem, steps=3000)), usual)
 
 
 @pytest.mark.long
