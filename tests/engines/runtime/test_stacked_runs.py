@@ -65,4 +65,4 @@ def test_a_stacked_run_is_the_run_alone(engine, monkeypatch):
         [30, 7, 19],
     )
     for run, count, together in zip(runs, steps, stacked_runs.advance(runs, steps), strict=True):
-        assert (together.tally.visits == run.advance(count).visits).all()
+        assert (together.result.visits == run.advance(count).visits).all()
