@@ -61,7 +61,7 @@ def test_a_run_compiles_at_most_two_loops(monkeypatch):
 def test_only_the_dqn_and_the_papers_preset_load_optax_or_flax():
     script = (
         "import sys, lipjax as lj; from lipjax.learning import driver; "
-        "from lipjax.sweeps.training import plan_learning; "
+        "from lipjax.sweeps.jobs.learn.job import plan_learning; "
         "plan_learning(lj.load('cycle'), 'dqn').check(here=True); "
         "[driver.get(name) for name in ('hard', 'restart', 'whittle', 'model')]; "
         "assert not {'optax', 'flax'} & sys.modules.keys()"
