@@ -84,7 +84,7 @@ def _lossless_components(bandit: Bandit, solution: Solution) -> EndComponents:
     has_a_tie = np.logical_or.reduceat(lossless.sum(axis=1) > 1, bandit.offsets[:-1])
     searched = (has_a_tie | ~solution.unichain) & (bandit.shares > 0)
     for block in bandit.blocks:  # nor does one with a state that every move can lead to
-        searched[block.types] &= ~block.transitions.all(axis=(1, 2)).any(axis=1)
+        searched[block.types] &= ~np.any(np.all(block.transitions, axis=(1, 2)), axis=1)
     return end_components(bandit, lossless & searched[bandit.type_of, None])
 
 
